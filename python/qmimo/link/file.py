@@ -1,0 +1,79 @@
+"""Reading a link file, as an editor on any system may have saved it."""
+
+import codecs
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qmimo import limits
+from qmimo.arrays import Array
+from qmimo.errors import QmimoError
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+_LARGEST_FILE = 2**26
+
+
+def decode_text(data: bytes) -> str:
+    """Text from UTF-8, or from what a byte-order mark announces, with Unix line ends."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return re.sub("\r\n?", "\n", data.decode(encoding))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise QmimoError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The table in a TOML file. Errors do not name the file."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(_LARGEST_FILE + 1)
+    except (OSError, ValueError) as error:
+        raise QmimoError(getattr(error, "strerror", None) or str(error)) from None
+    if len(data) > _LARGEST_FILE:
+        raise QmimoError("too large to be a TOML file")
+    text = decode_text(data).replace("\u00a0", " ")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+        hint = (
+            '; text needs straight quotes, as in coding = "none"' if re.search(r"=\s*\d*[^\s\d\[\"'.,-]", line) else ""
+        )
+        raise QmimoError(f"not valid TOML: {error}: {line.strip()[:60]!r}{hint}") from None
+
+
+def read_link_file(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The keys of a link file, with the pilots that it names loaded."""
+    fields = read_toml(path)
+    if not fields:
+        raise QmimoError("the file is empty")
+    if isinstance(fields.get("pilots"), str):
+        fields["pilots"] = _read_pilots(Path(path).parent / fields["pilots"].replace("\\", "/"))
+    return fields
+
+
+def _read_pilots(path: Path) -> Array:
+    try:
+        pilots = np.lib.format.open_memmap(path, mode="r")
+    except OSError as error:
+        raise QmimoError(f"pilots: {path}: {error.strerror}") from None
+    except Exception:  # NumPy's header parser lets several kinds of error through
+        raise QmimoError(f"pilots: {path} is not a .npy file of numbers") from None
+    if pilots.size > limits.FRAME_VALUES:
+        raise QmimoError(f"pilots: {path} holds {pilots.size} values, over the limit of 2^27")
+    return np.array(pilots)

@@ -1,0 +1,219 @@
+"""What transmitter and receiver agree on."""
+
+import inspect
+import os
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qmimo import limits
+from qmimo.arrays import Array
+from qmimo.errors import QmimoError, unknown
+from qmimo.link.constellations import custom_constellation, modulation_name, named_constellation
+from qmimo.link.file import read_link_file
+from qmimo.link.gold import gold_sequence
+from qmimo.link.profiles import PROFILES, tap_powers
+from qmimo.link.pulses import PULSES
+
+FORMAT = 1
+CODINGS = ("none", "crc32", "ldpc")
+PACKET_OVERHEAD = 10
+_SCRAMBLER_SEED = 987654321
+
+
+class Link:
+    """A link. The arguments are the keys of a link file, and each is also an attribute, with its default filled in.
+
+    ``pilots`` is (pilot_length, users), ``constellation`` is indexed by label, and ``modulation`` is None where a
+    constellation was given.
+
+    >>> Link(users=2, taps=8, payload_symbols=1024).frame_symbols
+    1118
+    """
+
+    def __init__(
+        self,
+        *,
+        users: int,
+        taps: int,
+        payload_symbols: int,
+        modulation: str | None = None,
+        constellation: Any = None,
+        pilot_length: int | None = None,
+        pilot_seed: int | None = None,
+        pilots: Any = None,
+        guard: int | None = None,
+        profile: Any = "cost207",
+        coding: str = "crc32",
+        code_rate: float = 0.5,
+        samples_per_symbol: int = 1,
+        pulse: str = "rrc",
+        rolloff: float = 0.35,
+        format: int = FORMAT,
+    ) -> None:
+        self.format = _known_format(format)
+        self.users = limits.whole_number("users", users, 1, limits.USERS)
+        self.taps = limits.whole_number("taps", taps, 1, limits.TAPS)
+        limits.whole_number("users x taps", self.users * self.taps, 1, limits.USER_TAPS)
+        self.payload_symbols = limits.whole_number("payload_symbols", payload_symbols, 1)
+        self.guard = self.taps - 1 if guard is None else limits.whole_number("guard", guard, 0)
+        self.profile = (
+            _choice("profile", profile, PROFILES) if isinstance(profile, str) else _numbers("profile", profile)
+        )
+        self.tap_powers = tap_powers(self.profile, self.taps, self.users)
+        self.coding = _choice("coding", coding, CODINGS)
+        self.code_rate = limits.real_number("code_rate", code_rate, 0.33, 0.926)
+        self.samples_per_symbol = limits.whole_number("samples_per_symbol", samples_per_symbol, 1, 1024)
+        self.pulse = _choice("pulse", pulse, PULSES)
+        self.rolloff = limits.real_number("rolloff", rolloff, 0, 1)
+        self._set_constellation(modulation, constellation)
+        self._set_pilots(pilot_length, pilot_seed, pilots)
+        if self.frame_samples > limits.FRAME_VALUES:
+            raise QmimoError(f"a frame of {self.frame_samples} samples is over the limit of 2^27 samples x antennas")
+        if self.coding != "none" and self.payload_bytes < 1:
+            raise QmimoError(
+                f"payload_symbols = {self.payload_symbols} holds a packet of {self.payload_bytes + PACKET_OVERHEAD} "
+                f"bytes; coding {self.coding!r} needs at least {PACKET_OVERHEAD + 1}"
+            )
+
+    def _set_constellation(self, modulation: str | None, constellation: Any) -> None:
+        if modulation is not None and constellation is not None:
+            raise QmimoError("give modulation or constellation, not both")
+        self.modulation: str | None = None
+        if constellation is None:
+            self.modulation = modulation_name("qpsk" if modulation is None else modulation)
+            self.constellation = named_constellation(self.modulation)
+        else:
+            self.constellation = custom_constellation(_numbers("constellation", constellation))
+
+    def _set_pilots(self, length: int | None, seed: int | None, pilots: Any) -> None:
+        self.pilot_seed: int | None = None
+        if pilots is None:
+            length = max(64, 5 * self.users * self.taps) if length is None else length
+            self.pilot_length = limits.whole_number("pilot_length", length, 1)
+            self.pilot_seed = limits.whole_number("pilot_seed", 1234567 if seed is None else seed, 0, 2**31 - 1)
+            return
+        if length is not None or seed is not None:
+            raise QmimoError("give pilots, or pilot_length and pilot_seed, not both")
+        table = _numbers("pilots", pilots)
+        if table.ndim == 3 and table.shape[2] == 2:
+            table = table[..., 0] + 1j * table[..., 1]
+        if table.ndim == 1:
+            table = table[:, None]
+        if table.ndim != 2 or table.shape[1] != self.users:
+            raise QmimoError(f"pilots must have shape (pilot_length, {self.users}), not {table.shape}")
+        for user, peak in enumerate(np.abs(table).max(axis=0, initial=0)):
+            if not 1e-6 <= peak <= 1e6:
+                raise QmimoError(f"pilots of user {user} peak at {peak:.3g}; data symbols have unit energy")
+        self.pilot_length = len(table)
+        self.__dict__["pilots"] = np.ascontiguousarray(table, np.complex64)
+
+    @cached_property
+    def pilots(self) -> Array:
+        """What each user sends first: (pilot_length, users)."""
+        bits = gold_sequence(self.pilot_seed or 0, 2 * self.pilot_length * self.users).reshape(self.users, -1, 2)
+        return np.ascontiguousarray(named_constellation("qpsk")[2 * bits[..., 0] + bits[..., 1]].T)
+
+    @cached_property
+    def scrambler(self) -> Array:
+        """The bits with which each user's frame is xored: (users, frame_bits)."""
+        if self.coding == "none":
+            return np.zeros((self.users, self.frame_bits), np.uint8)
+        return gold_sequence(_SCRAMBLER_SEED, self.users * self.frame_bits).reshape(self.users, -1)
+
+    @property
+    def bits_per_symbol(self) -> int:
+        return len(self.constellation).bit_length() - 1
+
+    @property
+    def frame_bits(self) -> int:
+        """Bits that one user sends in a frame."""
+        return self.payload_symbols * self.bits_per_symbol
+
+    @property
+    def payload_bytes(self) -> int:
+        """The longest payload of a packet."""
+        if self.coding == "none":
+            return -(-self.frame_bits // 8)
+        rate = self.code_rate if self.coding == "ldpc" else 1
+        return int(self.frame_bits * rate / 8 + 1e-9) - PACKET_OVERHEAD
+
+    @property
+    def payload_start(self) -> int:
+        """Symbols in a frame before its payload."""
+        return self.pilot_length + self.guard
+
+    @property
+    def frame_symbols(self) -> int:
+        """Symbols in a frame, with its silent tail."""
+        return self.payload_start + self.payload_symbols + self.taps - 1
+
+    @property
+    def frame_samples(self) -> int:
+        return self.frame_symbols * self.samples_per_symbol
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Link":
+        """Read a link file."""
+        try:
+            return cls.from_dict(read_link_file(path))
+        except QmimoError as error:
+            raise QmimoError(f"{os.fspath(path)}: {error}") from None
+
+    @classmethod
+    def from_dict(cls, fields: Mapping[str, Any]) -> "Link":
+        """The link with these keys, as `to_dict` gives them."""
+        if not isinstance(fields, Mapping):
+            raise QmimoError("a link must be a table of keys and values")
+        _known_format(fields.get("format", FORMAT))
+        keys = inspect.signature(cls).parameters
+        for key in fields:
+            if key not in keys:
+                raise unknown("key", key, keys)
+        for key, parameter in keys.items():
+            if parameter.default is parameter.empty and key not in fields:
+                raise QmimoError(f"the key {key!r} is missing")
+        return cls(**fields)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every key, as plain values that JSON and TOML can hold. Complex numbers are [re, im] pairs."""
+        fields = {key: getattr(self, key) for key in inspect.signature(Link).parameters}
+        del fields["constellation" if self.modulation else "modulation"]
+        for key in ("pilot_length", "pilot_seed") if self.pilot_seed is None else ("pilots",):
+            del fields[key]
+        for key, value in fields.items():
+            if isinstance(value, np.ndarray):
+                fields[key] = (np.stack([value.real, value.imag], -1) if np.iscomplexobj(value) else value).tolist()
+        return fields
+
+    def __repr__(self) -> str:
+        return (
+            f"<Link: {self.users} users, {self.taps} taps, {self.pilot_length} pilots, "
+            f"{self.payload_symbols} {self.modulation or 'custom'} symbols, coding {self.coding}>"
+        )
+
+
+def _known_format(value: object) -> int:
+    number = limits.whole_number("format", value, 1)
+    if number > FORMAT:
+        raise QmimoError(f"format {number} needs a newer gr-qmimo; this one reads format {FORMAT}")
+    return number
+
+
+def _choice(key: str, value: object, known: Iterable[str]) -> str:
+    name = str(value).strip().lower().replace("-", "").replace(" ", "").replace("_", "")
+    if name not in known:
+        raise unknown(key, value, known)
+    return name
+
+
+def _numbers(key: str, value: Any) -> Array:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise QmimoError(f"{key} must hold lists of equal length") from None
+    if array.dtype.kind not in "iufc" or not np.isfinite(array).all():
+        raise QmimoError(f"{key} must hold finite numbers only")
+    return array.astype(complex if array.dtype.kind == "c" else float)

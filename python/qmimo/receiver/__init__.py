@@ -1,0 +1,1 @@
+"""Synchronisation, channel estimation, tracking and detection."""
