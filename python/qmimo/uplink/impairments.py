@@ -1,0 +1,142 @@
+"""Everything that the simulator can do to a signal beyond Rayleigh fading and noise.
+
+The commands' flags, the keys of a sweep file and the blocks' parameters are the fields of `Impairments`.
+"""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from qmimo import limits
+from qmimo.errors import QmimoError, unknown
+
+Values = float | Sequence[float]
+_LONGEST = 2**24
+
+
+def _field(kind: str, text: str, low: float = 0, high: float = math.inf, default: Any = 0.0) -> Any:
+    return field(default=default, metadata={"kind": kind, "help": text, "range": (low, high)})
+
+
+def _indices(text: str) -> Any:
+    return _field("indices", text, default=())
+
+
+@dataclass(frozen=True)
+class Impairments:
+    """The defaults are the paper's uplink: back-to-back frames and a perfect front end.
+
+    A field of type ``Values`` is either one number, a bound within which each user or antenna draws its own value,
+    or a list of exact values, which repeats if it is short. Users draw anew in each frame, and antennas once.
+
+    >>> Impairments(carrier_offset=[1e-3, -1e-3], dead=[3]).to_dict()
+    {'carrier_offset': [0.001, -0.001], 'dead': [3]}
+    """
+
+    carrier_offset: Values = _field("values", "carrier offset, in cycles a symbol", -0.5, 0.5)
+    phase_noise: float = _field("number", "each user's random phase step, in rms radians a symbol", 0, 1)
+    delay: Values = _field("values", "fractional delay, in symbols", 0, limits.TAPS)
+    clock_error: Values = _field("values", "symbol clock error, in ppm", -1e4, 1e4)
+    power_imbalance: Values = _field("values", "dB from the strongest user to the weakest, or each one's dB", -100, 100)
+    silence: float = _field("number", "probability that a user is silent in a frame", 0, 1)
+    silent: Sequence[int] = _indices("users that never send")
+
+    true_profile: Any = _field("profile", "the channel's power-delay profile, if not the link's", default=None)
+    rician: float = _field("number", "line-of-sight power over scattered power (linear)", 0, 1e9)
+    channels: Sequence[str] = _field("files", "measured channels to use in place of random fading", default=())
+    ray_symbol_rate: float = _field("number", "symbols a second, for ray-traced channels", 1, 1e12, 1e8)
+
+    gain: Values = _field("values", "antenna gain, in dB", -100, 100)
+    dc: Values = _field("values", "DC offset, as a share of the ADC's full scale", -10, 10)
+    iq_gain: Values = _field("values", "gain of Q over I, in dB", -20, 20)
+    iq_phase: Values = _field("values", "phase error of Q, in degrees", -45, 45)
+    clipping: Sequence[int] = _indices("antennas that are driven into clipping")
+    clipping_db: float = _field("number", "how far they are overdriven", 0, 100, 12.0)
+    dead: Sequence[int] = _indices("antennas that give a constant")
+    noise_only: Sequence[int] = _indices("antennas that give noise at the others' power")
+    weak: Sequence[int] = _indices("antennas whose signal is weak")
+    weak_db: float = _field("number", "how weak", 0, 200, 20.0)
+    late: Sequence[int] = _indices("antennas whose samples come late")
+    late_samples: int = _field("count", "how late", 1, 2**16, 1)
+
+    gap: int | Sequence[int] = _field("range", "samples between frames: a number, or least and most", 0, _LONGEST, 0)
+    drop: float = _field("number", "probability that a run of samples is dropped from a frame", 0, 1)
+    nan: float = _field("number", "probability that a run of samples in a frame is NaN", 0, 1)
+    damage_samples: int = _field("count", "length of those runs", 1, _LONGEST, 100)
+    cut_end: int = _field("count", "samples cut from the end of the last frame", 0, limits.FRAME_VALUES, 0)
+
+    def __post_init__(self) -> None:
+        for spec in fields(self):
+            value = _checked(spec.name, getattr(self, spec.name), spec.metadata["kind"], *spec.metadata["range"])
+            object.__setattr__(self, spec.name, value)
+        if self.channels and (self.rician or self.true_profile is not None):
+            raise QmimoError("measured channels have a profile of their own; drop rician and true_profile")
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> "Impairments":
+        """The impairments with these fields. A misspelt one is named."""
+        known = [spec.name for spec in fields(cls)]
+        for key in values:
+            if key not in known:
+                raise unknown("impairment", key, known)
+        return cls(**values)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields that differ from their defaults, as plain values."""
+        return {spec.name: _plain(v) for spec in fields(self) if (v := getattr(self, spec.name)) != spec.default}
+
+    def check(self, *, users: int | None = None, antennas: int | None = None) -> None:
+        """Refuse the fields that name a user or an antenna that is not there."""
+        groups = (
+            ("users", users, ("silent",), ("carrier_offset", "delay", "clock_error", "power_imbalance")),
+            (
+                "antennas",
+                antennas,
+                ("clipping", "dead", "noise_only", "weak", "late"),
+                ("gain", "dc", "iq_gain", "iq_phase"),
+            ),
+        )
+        for what, count, index_fields, value_fields in groups:
+            if count is None:
+                continue
+            for name in index_fields:
+                if (last := max(getattr(self, name), default=0)) >= count:
+                    raise QmimoError(f"{name} names {last}, but the {what} are numbered 0 to {count - 1}")
+            for name in value_fields:
+                if isinstance(values := getattr(self, name), tuple) and len(values) > max(count, 2):
+                    raise QmimoError(f"{name} has {len(values)} values for {count} {what}")
+
+
+def _plain(value: Any) -> Any:
+    return [_plain(item) for item in value] if isinstance(value, tuple) else value
+
+
+def _checked(name: str, value: Any, kind: str, low: Any, high: Any) -> Any:
+    """``value`` in the one form that its kind is kept in, with tuples for lists."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    listed = isinstance(value, list | tuple | range)
+    items = tuple(value) if listed else (value,)
+    if kind == "count" or (kind == "range" and not listed):
+        return limits.whole_number(name, value, low, high)
+    if kind == "range":
+        if len(items) != 2:
+            raise QmimoError(f"{name} must be one number, or two: the least and the most")
+        least = limits.whole_number(name, items[0], low, high)
+        return least, limits.whole_number(f"the most of {name}", items[1], least, high)
+    if kind == "indices":
+        return tuple(sorted({limits.whole_number(name, item, 0) for item in items}))
+    if kind == "files":
+        if not all(isinstance(item, str | os.PathLike) for item in items):
+            raise QmimoError(f"{name} must be file names, not {value!r}")
+        return tuple(os.fspath(item) for item in items if item != "")
+    if kind == "profile":
+        if value is None or isinstance(value, str):
+            return value.strip().lower() or None if value else None
+        return tuple(_checked(name, item, "values", low, high) for item in items)
+    if kind == "values" and listed:
+        return tuple(limits.real_number(name, item, low, high) for item in items) or 0.0
+    if kind == "values" and isinstance(value, int | float) and value < 0 and low < 0:
+        raise QmimoError(f"{name}: one number is a bound, so not negative; for exactly {value}, give a list of it")
+    return limits.real_number(name, value, max(low, 0), high)

@@ -1,0 +1,100 @@
+"""Users' fractional delays and clock errors.
+
+The link's taps cover the delay spread, the users' delays and the pulse's tails. So where users are delayed, the first
+path moves up to two taps in, and the paths fill only the taps that are left.
+"""
+
+import math
+
+import numpy as np
+
+from qmimo.arrays import Array
+from qmimo.errors import QmimoError
+from qmimo.link.link import Link
+from qmimo.uplink.impairments import Impairments
+
+_TAIL_SYMBOLS = 2
+_SINC_SAMPLES = 7
+
+
+def raised_cosine(time: Array, rolloff: float) -> Array:
+    """The raised-cosine pulse, ``time`` symbols from its peak, in a form with no singular points."""
+    return np.sinc(time) * np.pi / 4 * (np.sinc(rolloff * time + 0.5) + np.sinc(rolloff * time - 0.5))
+
+
+def tail_taps(taps: int) -> int:
+    """Taps kept free for the pulse's tail on each side of the paths."""
+    return min(_TAIL_SYMBOLS, max(taps - 1, 0) // 3)
+
+
+class Timing:
+    """Delays the users' waveforms.
+
+    Attributes:
+        active: Whether there is any delay or clock error.
+        paths: Symbol-spaced paths that still fit in the link's taps.
+        latency: Samples by which `apply` delays everything, so as to be causal.
+    """
+
+    def __init__(self, link: Link, impairments: Impairments) -> None:
+        self._link = link
+        drift = np.abs(impairments.clock_error).max() * 1e-6 * link.frame_symbols
+        longest = float(np.max(impairments.delay) + drift)
+        self.active = longest > 0
+        self._room = math.ceil(longest)
+        if longest > link.taps:
+            raise QmimoError(f"delay and clock_error reach {longest:.3g} symbols, beyond the link's {link.taps} taps")
+        self._margin = tail_taps(link.taps - self._room + 1) if self.active else 0
+        self.paths = max(link.taps - 2 * self._margin - self._room, 1)
+        rate = link.samples_per_symbol
+        self._reach = _TAIL_SYMBOLS if rate == 1 else _SINC_SAMPLES
+        self.latency = max(self._reach - self._margin * rate, 0) if self.active else 0
+
+    def delays(self, delay: Array, clock_error: Array, time: Array) -> Array:
+        """Each user's delay in symbols, (time, users), at ``time`` symbols into the frame.
+
+        Users set their timing anew for each frame. A fast clock starts late, so that its delay is never negative.
+        """
+        length, slope = self._link.frame_symbols, -1e-6 * clock_error
+        return self._margin + delay + np.clip(time, 0, length)[:, None] * slope - np.minimum(slope * length, 0)
+
+    def apply(self, waveform: Array, delays: Array) -> Array:
+        """The whole response, (longer, users), to ``waveform`` with each of its samples moved by ``delays``."""
+        rate, users = self._link.samples_per_symbol, waveform.shape[1]
+        shift = delays * rate + self.latency
+        whole = np.floor(shift).astype(int)
+        offsets = np.arange(-self._reach, self._reach + 2)
+        length = len(waveform) + (self._margin + self._room) * rate + self.latency + self._reach + 2
+        moved = np.zeros((length, users), np.complex64)
+        for user in range(users):
+            # Steps of 1/4096 sample make the kernels few, with an error below −70 dB.
+            steps = np.rint((shift[:, user] - whole[:, user]) * 4096).astype(int)
+            fractions, which = np.unique(steps, return_inverse=True)
+            kernels = self._kernel(offsets - fractions[:, None] / 4096).astype(np.float32)
+            edges = [0, *(np.flatnonzero(np.diff(whole[:, user])) + 1), len(waveform)]
+            for first, last in zip(edges, edges[1:]):
+                weighted = kernels[which[first:last]].T * waveform[first:last, user]
+                for start, row in zip(first + whole[first, user] + offsets, weighted):
+                    moved[start : start + len(row), user] += row
+        return moved
+
+    def response(self, delays: Array) -> Array:
+        """What ``delays``, (users,), do at one sample a symbol, after any matched filter: (taps, users)."""
+        link = self._link
+        if link.samples_per_symbol == 1:
+            offsets = np.arange(-self._reach, self._reach + 2)
+            kernels = self._kernel(offsets - (delays % 1)[:, None])
+            places = np.floor(delays)[:, None] + offsets
+            return ((np.arange(link.taps)[:, None, None] == places) * kernels).sum(axis=-1)
+        time = np.arange(link.taps)[:, None] - delays
+        return np.maximum(1 - np.abs(time), 0) if link.pulse == "rect" else raised_cosine(time, link.rolloff)
+
+    def _kernel(self, time: Array) -> Array:
+        """Interpolation weights for samples ``time`` from the wanted instant, along the last axis."""
+        link = self._link
+        if link.samples_per_symbol == 1:
+            weights = raised_cosine(time, link.rolloff)
+            return weights / np.linalg.norm(weights, axis=-1, keepdims=True)  # Eb/N0 is for unit channel power
+        if link.pulse == "rect":
+            return np.maximum(1 - np.abs(time), 0)
+        return np.sinc(time) * np.cos(np.pi / 2 * time / (self._reach + 1)) ** 2
