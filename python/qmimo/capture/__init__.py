@@ -1,0 +1,1 @@
+"""Reading and writing recordings, in chunks of (time, antennas) samples."""

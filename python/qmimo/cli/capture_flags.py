@@ -1,0 +1,41 @@
+"""The arguments that name a recording, for every command that reads one."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from qmimo.capture.capture import Capture
+
+
+def add_capture_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "captures",
+        nargs="+",
+        metavar="CAPTURE",
+        help="a SigMF, raw IQ, GNU Radio file-meta, WAV, .npy or .mat file; one for each antenna; or - for a pipe",
+    )
+    group = parser.add_argument_group("recording")
+    group.add_argument(
+        "--format",
+        help="a raw file's sample type: cf32, cf64, ci16, ci8, cu8, an alias such as sc16, or packed1, packed2 or "
+        "packed4 with options, as in 'packed2 order=lsb levels=twos layout=I,-Q,4x' (default: from the extension)",
+    )
+    group.add_argument("--antennas", type=int, metavar="M", help="antennas interleaved in a raw file (default: 1)")
+    group.add_argument("--variable", metavar="NAME", help="the array in a .mat file (default: the largest complex one)")
+    group.add_argument("--requantize", type=int, metavar="BITS", help="coarsen the samples to this many bits first")
+    group.add_argument("--verify", action="store_true", help="check SigMF checksums first, which reads the whole file")
+
+
+def capture_from(arguments: argparse.Namespace, *, allow_real: bool = False) -> "Capture":
+    """Open the recording that the arguments name."""
+    from qmimo.capture.open import open_capture
+
+    return open_capture(
+        arguments.captures,
+        arguments.format,
+        arguments.antennas,
+        variable=arguments.variable,
+        requantize=arguments.requantize,
+        verify=arguments.verify,
+        allow_real=allow_real,
+    )
