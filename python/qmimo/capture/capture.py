@@ -28,11 +28,10 @@ class Segment(NamedTuple):
 
 
 class Dataset(NamedTuple):
-    """The SigMF metadata that describes the samples in the file ``path``, and the file that holds it, if any."""
+    """The SigMF metadata that describes the samples in the file ``path``."""
 
     path: Path
     metadata: dict[str, Any]
-    metadata_path: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,7 @@ class Capture:
         segments: Yields the stated times and frequencies, in order.
         link_fields: The embedded link, unchecked, so that a damaged one matters only if it is used.
         dataset: None where SigMF cannot describe the samples in place.
+        metadata_paths: The recording's SigMF metadata files.
         checks: Each verifies one checksum or raises.
     """
 
@@ -61,6 +61,7 @@ class Capture:
     segments: Callable[[], Iterable[Segment]] = field(default=tuple, repr=False)
     link_fields: Any = field(default=None, repr=False)
     dataset: Dataset | None = field(default=None, repr=False)
+    metadata_paths: tuple[Path, ...] = field(default=(), repr=False)
     checks: tuple[Callable[[], None], ...] = field(default=(), repr=False)
 
     @cached_property

@@ -23,6 +23,7 @@ KNOWN_NAMES = (*NAMES, *_ALIASES)
 class Datatype:
     """A sample type. ``kind`` is f, i or u, ``size`` the bytes in I or in Q, and ``order`` is < or >.
 
+    An unsigned type has its zero midway between its two middle codes, unless ``centred`` is false.
     As in `Packing`, ``period_bytes`` is the least number of bytes that decode by themselves, to ``period_values``.
     """
 
@@ -30,6 +31,7 @@ class Datatype:
     size: int
     order: str = "<"
     real: bool = False
+    centred: bool = True
     period_values = 1
 
     @property
@@ -44,7 +46,7 @@ class Datatype:
 
     @property
     def _centre(self) -> float:
-        return (256**self.size - 1) / 2 if self.kind == "u" else 0.0
+        return (256**self.size - 1) / 2 if self.kind == "u" and self.centred else 0.0
 
     def decode(self, data: Array) -> Array:
         """The values in an array of bytes, which they may share: complex64, or float32 for a real type."""

@@ -43,6 +43,7 @@ def join(captures: Sequence[Capture]) -> Capture:
         real=first.real,
         segments=first.segments,
         link_fields=next((capture.link_fields for capture in captures if capture.link_fields is not None), None),
+        metadata_paths=tuple(path for capture in captures for path in capture.metadata_paths),
         checks=tuple(check for capture in captures for check in capture.checks),
     )
 

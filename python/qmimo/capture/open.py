@@ -1,6 +1,5 @@
 """Opening a recording of any format."""
 
-import importlib
 import os
 import re
 from collections.abc import Sequence
@@ -9,11 +8,15 @@ from qmimo import limits
 from qmimo.capture.atomic import PathName
 from qmimo.capture.capture import Capture
 from qmimo.capture.encodings import Encoding, encoding_from_extension, parse_encoding
+from qmimo.capture.file_meta import open_file_meta
 from qmimo.capture.join import join, pair_up
+from qmimo.capture.mat import open_mat
+from qmimo.capture.npy import open_npy
 from qmimo.capture.packing import Packing
 from qmimo.capture.sigmf_metadata import COLLECTION, DATA, META, read_json
 from qmimo.capture.sigmf_reader import find_file, open_collection, open_recording
 from qmimo.capture.source import Source, describe, file_source, interleaved, warn
+from qmimo.capture.wav import open_wav
 from qmimo.errors import QmimoError
 
 CONTAINERS = ("sigmf", "file-meta", "wav", "npy", "mat")
@@ -139,9 +142,7 @@ def _open_sigmf(name: str, format: str, encoding: Encoding | None) -> Capture | 
 
 def _names_dataset(meta: str, name: str) -> bool:
     try:
-        return os.path.basename(name) == os.path.basename(
-            str(read_json(file_source(meta), "global")["global"].get("core:dataset"))
-        )
+        return read_json(file_source(meta), "global")["global"].get("core:dataset") == os.path.basename(name)
     except QmimoError:
         return False
 
@@ -161,16 +162,15 @@ def _container(source: Source, encoding: Encoding | None) -> str | None:
 def _open_container(source: Source, container: str, antennas: int | None, variable: str | None) -> Capture:
     if source.size is None and container != "wav":
         raise QmimoError(f"{source.name}: a pipe can carry raw samples or WAV, but not {container}; name the file")
-    module = importlib.import_module(
-        f"qmimo.capture.{'sigmf_archive' if container == 'sigmf' else container.replace('-', '_')}"
-    )
     if container == "sigmf":
-        return module.open_archive(source)
+        from qmimo.capture.sigmf_archive import open_archive
+
+        return open_archive(source)
     if container == "file-meta":
-        return module.open_file_meta(source, antennas)
+        return open_file_meta(source, antennas)
     if container == "mat":
-        return module.open_mat(source, variable)
-    return module.open_wav(source) if container == "wav" else module.open_npy(source)
+        return open_mat(source, variable)
+    return open_wav(source) if container == "wav" else open_npy(source)
 
 
 def _open_raw(source: Source, encoding: Encoding | None, antennas: int | None) -> Capture:

@@ -68,7 +68,8 @@ def open_recording(path: str, find: Finder = find_file) -> Capture:
         sample_rate=positive_rate(sigmf.number(fields.get("core:sample_rate"))),
         segments=lambda: sorted(segments, key=lambda segment: segment.start),
         link_fields=fields.get("qmimo:link"),
-        dataset=Dataset(data.path, metadata, meta.path) if data.path else None,
+        dataset=Dataset(data.path, metadata) if data.path else None,
+        metadata_paths=(meta.path,) if meta.path else (),
         checks=(partial(_verify_recording, meta.name, metadata, data, checksum),),
     )
 

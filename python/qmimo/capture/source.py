@@ -29,7 +29,7 @@ _LARGEST_READ = 2**26
 
 @dataclass(frozen=True)
 class Source:
-    """A file, a member of an archive, or a pipe. A pipe has no ``size``, and each `open` goes on where the last ended."""
+    """A file, a member of an archive, or a pipe. A pipe has no ``size``, and `open` goes on where it stands."""
 
     name: str
     size: int | None

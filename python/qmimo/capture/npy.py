@@ -1,0 +1,38 @@
+"""NumPy's ``.npy`` files."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from qmimo.capture.capture import Capture
+from qmimo.capture.datatypes import numpy_datatype
+from qmimo.capture.matrix import Plane, matrix_capture, matrix_shape
+from qmimo.capture.source import Source, describe, interleaved
+from qmimo.errors import QmimoError
+
+
+def open_npy(source: Source) -> Capture:
+    """The array as a recording. I and Q may also be two like fields, or the last of three axes."""
+    with source.open() as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            short = np.lib.format.read_magic(file) == (1, 0)
+            read_header = np.lib.format.read_array_header_1_0 if short else np.lib.format.read_array_header_2_0
+            axes, column_major, dtype = read_header(file)
+        except Exception:  # NumPy's header parser lets several kinds of error through
+            raise QmimoError(f"{source.name} is not a .npy file, or its header is damaged") from None
+        offset = file.tell()
+    paired = len(dtype) == 2 and dtype[0] == dtype[1] and dtype.itemsize == 2 * dtype[0].itemsize
+    datatype = numpy_datatype(dtype[0] if paired else dtype)
+    if datatype is None or (paired and not datatype.real):
+        raise QmimoError(f"{source.name} holds {dtype}, not numbers of up to 64 bits")
+    if not paired and datatype.real and len(axes) == 3 and axes[2] == 2 and not column_major:
+        paired, axes = True, axes[:2]
+    if paired:
+        datatype = replace(datatype, real=False)
+    shape = matrix_shape(source.name, axes, column_major)
+    if not shape.time_major:
+        return matrix_capture(source, f"NumPy {datatype.name}", shape, [Plane(offset, datatype)])
+    extent = (offset, shape.length * shape.antennas * datatype.period_bytes)
+    return describe(interleaved(source, "NumPy", datatype, shape.antennas, [extent]), source, datatype, extent)
