@@ -129,7 +129,7 @@ class AnnotationSpool:
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(2**20, "w+", encoding="ascii")  # noqa: SIM115
         self._late: list[dict[str, Any]] = []
-        self._last = 0
+        self._last = 0.0
 
     def add(self, annotation: dict[str, Any]) -> None:
         if _start(annotation) < self._last:

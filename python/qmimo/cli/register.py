@@ -1,0 +1,101 @@
+"""``qmimo register``: show the blocks in GNU Radio Companion, which looks neither for blocks nor for code in a venv.
+
+It only adds files of its own, in folders that GRC and Python already search. No configuration file is touched.
+"""
+
+import argparse
+import contextlib
+import site
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import qmimo
+from qmimo.capture.atomic import AtomicFile
+from qmimo.errors import QmimoError
+from qmimo.resources import folder
+
+_MARK = '"""Written by gr-qmimo'
+_ALIAS = f'''{_MARK}: `from gnuradio import qmimo` gives the `qmimo` package."""
+
+import sys
+
+import qmimo
+
+sys.modules[__name__] = qmimo
+'''
+# The folder for a user's own blocks has moved between versions, so GRC is asked.
+_ASK_GRC = """
+from gnuradio import gr
+from gnuradio.grc.core.Config import Config
+print(Config(gr.version(), prefs=gr.prefs()).hier_block_lib_dir)
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--undo", action="store_true", help="remove what this command added")
+    parser.epilog = "Run it again after upgrading or moving the installation."
+
+
+def run(arguments: argparse.Namespace) -> int:
+    blocks = _user_blocks_folder() / "gr-qmimo"
+    user_site = Path(site.getusersitepackages())
+    modules = {user_site / "qmimo.py": _loader(), user_site / "gnuradio" / "qmimo.py": _ALIAS}
+    if arguments.undo:
+        ours = [*blocks.glob("qmimo*.yml"), *filter(_is_ours, modules)]
+        _remove(ours)
+        print(f"Removed {len(ours)} files; the blocks are no longer registered." if ours else "Nothing was registered.")
+        return 0
+
+    package_parent = Path(qmimo.__file__).resolve().parents[1]
+    own_places = [Path(place).resolve() for place in (*site.getsitepackages(), user_site)]
+    needs_loader = sys.prefix != sys.base_prefix or package_parent not in own_places
+    for path in modules if needs_loader else ():
+        if path.exists() and not _is_ours(path):
+            raise QmimoError(f"{path} is not a file of gr-qmimo; move it away first")
+    definitions = {blocks / path.name: path.read_text("utf-8") for path in sorted(folder("grc").glob("qmimo*.yml"))}
+    wanted = definitions | (modules if needs_loader else {})
+    for path, text in wanted.items():
+        with AtomicFile(path, overwrite=True, text=True) as file:
+            file.write(text)
+    _remove([path for path in (*blocks.glob("qmimo*.yml"), *filter(_is_ours, modules)) if path not in wanted])
+    print(f"Copied {len(definitions)} block definitions to {blocks}")
+    if needs_loader:
+        print(f"GNU Radio's Python now imports qmimo from {package_parent}, through {user_site / 'qmimo.py'}")
+    print("Restart GNU Radio Companion to see the blocks. 'qmimo register --undo' removes them.")
+    return 0
+
+
+def _user_blocks_folder() -> Path:
+    answer = subprocess.run([sys.executable, "-c", _ASK_GRC], capture_output=True, text=True, cwd="/")
+    if answer.returncode != 0 or not answer.stdout.strip():
+        cause = answer.stderr.strip().rpartition("\n")[2]
+        raise QmimoError(
+            f"{sys.executable} cannot import GNU Radio ({cause}); install GNU Radio (apt install gnuradio), then "
+            "gr-qmimo in a venv made by '/usr/bin/python3 -m venv --system-site-packages', with the system's NumPy"
+        )
+    return Path(answer.stdout.splitlines()[-1]).expanduser()
+
+
+def _loader() -> str:
+    """A module that leads GNU Radio's own interpreter to this installation and its dependencies."""
+    package = Path(qmimo.__file__).resolve().parent
+    places = [str(package.parent)]
+    if sys.prefix != sys.base_prefix:
+        places += [sysconfig.get_path("purelib"), sysconfig.get_path("platlib")]
+    template = (package / "loader.py.in").read_text("utf-8")
+    return template.replace("@LOADER_FOLDERS@", ascii(list(dict.fromkeys(places))))
+
+
+def _is_ours(path: Path) -> bool:
+    return path.is_file() and path.read_bytes().startswith(_MARK.encode())
+
+
+def _remove(paths: list[Path]) -> None:
+    for path in paths:
+        for file in (path, *path.parent.glob(f"__pycache__/{path.stem}.*.pyc")):
+            file.unlink()
+        for emptied in (path.parent / "__pycache__", path.parent):
+            with contextlib.suppress(OSError):
+                emptied.rmdir()
