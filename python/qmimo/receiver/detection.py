@@ -1,0 +1,76 @@
+"""From a frame and its `Estimate` to LLRs."""
+
+import importlib
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from qmimo.arrays import Array
+from qmimo.errors import QmimoError
+from qmimo.link.link import Link
+from qmimo.receiver.detectors.posterior import bit_llrs, symbol_prior
+from qmimo.receiver.observation import observe
+from qmimo.receiver.options import Options
+from qmimo.receiver.stages import Burst, Detection, Estimate, Observation, SoftFrame
+
+
+def check_options(link: Link, options: Options) -> None:
+    """Refuse options that cannot run on this link."""
+    if not isinstance(link, Link):
+        raise QmimoError(f"link must be a qmimo.Link, not {type(link).__name__}; Link.load reads a link file")
+    if options.memory or options.rule != "max-log":
+        importlib.import_module("qmimo.receiver.detectors.trellis").check(link, options)
+    if options.estimator == "exact":
+        importlib.import_module("qmimo.receiver.estimators.exact").check(link)
+    if options.prior_llrs is not None:
+        llrs, shape = np.asarray(options.prior_llrs), (link.users, link.frame_bits)
+        if llrs.ndim not in (2, 3) or llrs.shape[-2:] != shape:
+            raise QmimoError(f"prior LLRs must have shape {shape}, or that for each frame, not {llrs.shape}")
+        if llrs.dtype.kind not in "iuf" or np.isnan(llrs).any():
+            raise QmimoError("prior LLRs must be real numbers")
+
+
+def detect_frame(link: Link, burst: Burst, estimate: Estimate, options: Options) -> SoftFrame:
+    observation = observe(link, burst, estimate)
+    return soft_frame(observation, run_detector(observation, options), options)
+
+
+def run_detector(observation: Observation, options: Options) -> Detection:
+    link, prior = observation.link, None
+    if options.prior_llrs is not None:
+        llrs = np.asarray(options.prior_llrs)
+        if llrs.ndim == 2 or observation.burst.index < len(llrs):
+            llrs = llrs if llrs.ndim == 2 else llrs[observation.burst.index]
+            prior = symbol_prior(llrs * _scrambler_signs(link), link.bits_per_symbol)
+    return importlib.import_module(f"qmimo.receiver.detectors.{options.detector}").detect(observation, options, prior)
+
+
+def soft_frame(observation: Observation, detection: Detection, options: Options) -> SoftFrame:
+    link, burst, estimate = observation.link, observation.burst, observation.estimate
+    llrs = bit_llrs(detection.log_posterior)
+    llrs *= _scrambler_signs(link)
+    metadata = []
+    measures = zip(estimate.present.tolist(), detection.variance.tolist(), observation.offsets.tolist())
+    for user, (present, variance, offset) in enumerate(measures):
+        if not present:
+            llrs[user] = 0
+        metadata.append(
+            {
+                "frame": burst.index,
+                "user": user,
+                "sample": burst.sample,
+                "present": present,
+                "snr_db": round(-10 * math.log10(max(variance, 1e-10)), 2) if present else None,
+                "carrier_offset": round(offset / (2 * math.pi), 8) + 0.0 if present else None,
+                "detector": "umpa" if detection.fallback else options.detector,
+                "fallback": detection.fallback,
+            }
+        )
+    channel = estimate.channel if detection.channel is None else detection.channel
+    return SoftFrame(llrs, detection.symbols, channel, metadata)
+
+
+@lru_cache(maxsize=8)
+def _scrambler_signs(link: Link) -> Array:
+    return 1 - 2 * link.scrambler.astype(np.float32)

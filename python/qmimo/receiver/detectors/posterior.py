@@ -1,0 +1,129 @@
+"""Between equalised symbols, symbol posteriors and bit LLRs.
+
+A log-posterior is (points, time, users), float32, so that each step works on 16 symbols at once.
+"""
+
+import numpy as np
+
+from qmimo.arrays import Array
+from qmimo.dsp.filters import plain
+from qmimo.dsp.jit import kernel
+from qmimo.dsp.lanes import (
+    exp,
+    if_less,
+    imaginary_parts,
+    load,
+    load_some,
+    log,
+    maximum,
+    minimum,
+    real_parts,
+    splat,
+    store,
+    store_some,
+)
+from qmimo.link.constellations import label_bits
+
+
+def gaussian_posterior(points: Array, symbols: Array, variance: Array, prior: Array | None = None) -> Array:
+    """The log-posterior of (time, users) ``symbols`` seen in Gaussian noise of each user's ``variance``."""
+    result = _distances(plain(points), plain(symbols), np.asarray(variance, float))
+    return result if prior is None else np.add(result, prior, out=result)
+
+
+def symbol_prior(llrs: Array, bits_per_symbol: int) -> Array:
+    """ln P(x), up to a constant, for independent bits with these (users, bits) LLRs."""
+    groups = np.clip(llrs, -1e4, 1e4).astype(np.float32).reshape(len(llrs), -1, bits_per_symbol)
+    signs = label_bits(2**bits_per_symbol).astype(np.float32) - 0.5
+    return np.ascontiguousarray(np.einsum("pb,ktb->ptk", signs, groups))
+
+
+def bit_llrs(log_posterior: Array) -> Array:
+    """ln P(1)/P(0) of each bit as it was on the air: (users, bits)."""
+    return _bit_llrs(np.ascontiguousarray(log_posterior, np.float32))
+
+
+def moments(log_posterior: Array, points: Array) -> tuple[Array, Array]:
+    """The posterior means, (time, users), and each user's mean posterior variance."""
+    real, imaginary, variance = _moments(log_posterior, points)
+    return real + 1j * imaginary, variance.mean(0, float)
+
+
+@kernel
+def _distances(points: Array, symbols: Array, variance: Array) -> Array:
+    time, users = symbols.shape
+    count, result, scales = (
+        time * users,
+        np.empty((len(points), time, users), np.float32),
+        np.empty(users + 16, np.float32),
+    )
+    for at in range(users + 16):
+        scales[at] = -1 / variance[at % users]
+    for at in range(0, count, 16):
+        low, high = load_some(symbols, at, count - at), load_some(symbols, at + 8, count - at - 8)
+        real, imaginary, scale = real_parts(low, high), imaginary_parts(low, high), load(scales, at % users)
+        for label in range(len(points)):
+            across, up = real - points[label].real, imaginary - points[label].imag
+            store_some(result, label * count + at, count - at, (across * across + up * up) * scale)
+    return result
+
+
+@kernel
+def _bit_llrs(log_posterior: Array) -> Array:
+    points, time, users = log_posterior.shape
+    bits, count = 0, time * users
+    while 1 << bits < points:
+        bits += 1
+    result = np.empty((users, time * bits), np.float32)
+    logs, masses, llrs = (
+        np.empty(16 * points, np.float32),
+        np.empty(16 * points, np.float32),
+        np.empty(16 * bits, np.float32),
+    )
+    row = user = 0
+    for at in range(0, count, 16):
+        top = splat(-np.inf)
+        for label in range(points):
+            store(logs, 16 * label, load_some(log_posterior, label * count + at, count - at))
+            top = maximum(load(logs, 16 * label), top)
+        for label in range(points):
+            store(masses, 16 * label, exp(load(logs, 16 * label) - top))
+        # Each round gives the last bit left, and then folds that bit out of the labels.
+        for bit in range(bits - 1, -1, -1):
+            zero = one = splat(0)
+            best_zero = best_one = splat(-np.inf)
+            for pair in range(1 << bit):
+                low, high = load(masses, 32 * pair), load(masses, 32 * pair + 16)
+                zero, one = zero + low, one + high
+                store(masses, 16 * pair, low + high)
+                low, high = load(logs, 32 * pair), load(logs, 32 * pair + 16)
+                best_zero, best_one = maximum(low, best_zero), maximum(high, best_one)
+                store(logs, 16 * pair, maximum(low, high))
+            # Where the weaker side would underflow, its best point alone is as good.
+            gap = minimum(maximum(best_one - best_zero, -1e9), 1e9)
+            store(llrs, 16 * bit, if_less(gap * gap, 60.0**2, log(one / zero), gap))
+        for lane in range(min(16, count - at)):
+            for bit in range(bits):
+                result[np.uint64(user), np.uint64(row * bits + bit)] = llrs[np.uint64(16 * bit + lane)]
+            row, user = (row + 1, 0) if user == users - 1 else (row, user + 1)
+    return result
+
+
+@kernel
+def _moments(log_posterior: Array, points: Array) -> Array:
+    _, time, users = log_posterior.shape
+    count, result = time * users, np.empty((3, time, users), np.float32)
+    for at in range(0, count, 16):
+        top = splat(-np.inf)
+        for label in range(len(points)):
+            top = maximum(load_some(log_posterior, label * count + at, count - at), top)
+        mass = real = imaginary = energy = splat(0)
+        for label in range(len(points)):
+            weight, point = exp(load_some(log_posterior, label * count + at, count - at) - top), points[label]
+            mass, real, imaginary = mass + weight, real + weight * point.real, imaginary + weight * point.imag
+            energy += weight * (point.real**2 + point.imag**2)
+        real, imaginary = real / mass, imaginary / mass
+        store_some(result, at, count - at, real)
+        store_some(result, count + at, count - at, imaginary)
+        store_some(result, 2 * count + at, count - at, maximum(energy / mass - real * real - imaginary * imaginary, 0))
+    return result

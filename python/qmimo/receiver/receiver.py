@@ -1,0 +1,83 @@
+"""The whole receiver, from samples to packets."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from qmimo import limits
+from qmimo.arrays import Array
+from qmimo.errors import QmimoError, unknown
+from qmimo.link.link import Link
+from qmimo.receiver.detection import check_options, detect_frame
+from qmimo.receiver.estimation import estimate_channel
+from qmimo.receiver.options import Options
+from qmimo.receiver.results import Frame, decode_packet
+from qmimo.receiver.stages import Burst
+from qmimo.receiver.sync import FrameSync
+from qmimo.receiver.workers import available_cores, in_order
+
+# Samples, on all antennas together, that are searched at a time.
+CHUNK_VALUES = 1 << 18
+
+
+class Receiver:
+    """Finds and decodes the frames of a link. It learns all else from the samples.
+
+    Args:
+        link: What the transmitters send.
+        detector: ``umpa``, ``joint``, ``linear`` or ``mrc``.
+        workers: Threads that decode frames; by default, one a core. The results do not depend on it.
+        options: ``estimator``, ``iterations``, ``memory``, ``rule``, ``feedback``, ``start``, ``adc_bits`` and
+            ``prior_llrs``.
+    """
+
+    def __init__(self, link: Link, detector: str = "umpa", *, workers: int | None = None, **options: Any) -> None:
+        for key in options:
+            if key not in (known := [field.name for field in fields(Options)]):
+                raise unknown("option", key, known)
+        self.link, self._options = link, Options(detector, **options)
+        check_options(link, self._options)
+        self._workers = available_cores() if workers is None else limits.whole_number("workers", workers, 1, 256)
+
+    def decode(self, samples: Array | Iterable[Array]) -> Iterator[Frame]:
+        """The frames in complex (time, antennas) ``samples``, or in an iterable of such chunks, in order."""
+        return in_order(self._decode_burst, self._bursts(samples), self._workers)
+
+    def _bursts(self, samples: Array | Iterable[Array]) -> Iterator[Burst]:
+        sync, antennas = None, 0
+        for chunk in map(
+            _checked, [samples] if hasattr(samples, "shape") or not isinstance(samples, Iterable) else samples
+        ):
+            if sync is None:
+                sync, antennas = FrameSync(self.link, chunk.shape[1]), chunk.shape[1]
+            if chunk.shape[1] != antennas:
+                raise QmimoError(f"a chunk has {chunk.shape[1]} antennas, after {antennas} in the first")
+            rows = CHUNK_VALUES // antennas
+            for first in range(0, len(chunk), rows):
+                yield from sync.push(chunk[first : first + rows])
+        if sync is not None:
+            yield from sync.flush()
+
+    def _decode_burst(self, burst: Burst) -> Frame:
+        estimate = estimate_channel(self.link, burst, self._options)
+        soft = detect_frame(self.link, burst, estimate, self._options)
+        packets = [decode_packet(self.link, llrs, metadata) for llrs, metadata in zip(soft.llrs, soft.metadata)]
+        return Frame(
+            burst.index, burst.sample, packets, soft.llrs, soft.symbols, soft.channel,
+            estimate.noise_power, estimate.adc_bits or None, estimate.faults,
+        )  # fmt: skip
+
+
+def _checked(chunk: Any) -> Array:
+    chunk = np.asarray(chunk)
+    if chunk.dtype.kind != "c" or chunk.ndim not in (1, 2):
+        raise QmimoError(
+            f"samples must be complex, of shape (time, antennas), not {chunk.dtype} of shape {chunk.shape}"
+        )
+    if chunk.ndim == 2 and chunk.shape[1] > limits.ANTENNAS:
+        raise QmimoError(
+            f"samples of shape {chunk.shape} are over the limit of {limits.ANTENNAS} antennas; time comes first"
+        )
+    return chunk[:, None] if chunk.ndim == 1 else chunk

@@ -1,0 +1,50 @@
+"""From samples to one value a symbol."""
+
+import numpy as np
+
+from qmimo.arrays import Array
+from qmimo.dsp.jit import kernel
+from qmimo.dsp.lanes import load_some, splat, store_some
+from qmimo.link.link import Link
+from qmimo.link.pulses import pulse_reach, pulse_taps
+from qmimo.receiver.sync.history import History
+
+# Timing is resolved to this many parts of a sample.
+_PARTS = 32
+
+
+class SymbolReader:
+    """Reads symbols from a `History`, through the pulse's matched filter if the link is oversampled.
+
+    ``reach`` is how many samples the filter needs on either side.
+    """
+
+    def __init__(self, link: Link, history: History) -> None:
+        self._history, self._period = history, link.samples_per_symbol
+        self.reach = 0
+        if self._period > 1:
+            self.reach = pulse_reach(link.pulse, link.rolloff) * self._period
+            pulses = [pulse_taps(link.pulse, link.rolloff, self._period, part / _PARTS) for part in range(_PARTS)]
+            # At unit gain for the pulse's peak, the channel stays in the units of the samples.
+            self._filters = (np.array(pulses) * pulses[0].max()).astype(np.float32)
+
+    def read(self, time: float, count: int, antennas: Array | None = None) -> Array:
+        """(count, antennas) symbols, of which the first peaks at ``time`` in samples."""
+        if self._period == 1:
+            return self._history.take(int(time), count, antennas)
+        start, part = divmod(round(time * _PARTS), _PARTS)
+        samples = self._history.take(start - self.reach, (count - 1) * self._period + 2 * self.reach + 1, antennas)
+        return _decimate(samples, self._filters[part], self._period, count)
+
+
+@kernel
+def _decimate(samples: Array, taps: Array, period: int, count: int) -> Array:
+    antennas = samples.shape[1]
+    symbols = np.empty((count, antennas), np.complex64)
+    for row in range(count):
+        for first in range(0, antennas, 8):
+            value = splat(0)
+            for tap in range(len(taps)):
+                value += load_some(samples, (row * period + tap) * antennas + first, antennas - first) * taps[tap]
+            store_some(symbols, row * antennas + first, antennas - first, value)
+    return symbols

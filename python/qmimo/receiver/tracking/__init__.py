@@ -1,0 +1,1 @@
+"""Following each user's carrier phase and clock through the payload."""
