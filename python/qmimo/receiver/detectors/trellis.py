@@ -1,0 +1,77 @@
+"""QA-UMPA-BDF in full: a reduced-state trellis for each user, and complete messages between users."""
+
+import numpy as np
+
+from qmimo.arrays import Array
+from qmimo.errors import QmimoError
+from qmimo.link.link import Link
+from qmimo.receiver.options import Options
+from qmimo.receiver.stages import Detection, Span
+
+# The first bounds the work for one symbol time, the second the memory for the state metrics.
+MOST_TERMS_LOG2 = 25
+MOST_STATES_LOG2 = 25
+# Metrics are subtracted from each other, so an impossible symbol must stay finite.
+_IMPOSSIBLE = -1e30
+
+
+def check(link: Link, options: Options) -> None:
+    """Refuse a memory that the channel does not have, or a trellis that would take hours or gigabytes."""
+    memory, points = options.memory, len(link.constellation)
+    if memory >= link.taps:
+        raise QmimoError(f"memory is {memory}, over the limit of taps - 1 = {link.taps - 1}")
+    remedy = "use a smaller memory" if memory else "use the max-log rule"
+    case = f"memory {memory} with {link.users} users and {points} points is over the trellis limit"
+    if link.users**2 * points ** (memory + 2) > 2**MOST_TERMS_LOG2:
+        raise QmimoError(f"{case} of users^2 x points^(memory + 2) <= 2^{MOST_TERMS_LOG2}; {remedy}")
+    if (link.payload_symbols + link.taps) * link.users * points**memory > 2**MOST_STATES_LOG2:
+        raise QmimoError(
+            f"{case} of (payload_symbols + taps) x users x points^memory <= 2^{MOST_STATES_LOG2}; {remedy}"
+        )
+
+
+def detect_span(span: Span, points: Array, options: Options, prior: Array | None, iterations: int) -> Detection:
+    """Sweep forwards and backwards ``iterations`` times. ``prior`` is ln P(x): (points, rows, users)."""
+    from qmimo.dsp.filters import convolve
+
+    reach = len(span.gram) // 2
+    energy = span.gram[reach].diagonal().real
+    present = np.flatnonzero(energy > 0)
+    log_posterior = np.zeros((len(points), *span.matched.shape), np.float32)
+    if prior is not None:
+        log_posterior[:] = np.maximum(prior, _IMPOSSIBLE)
+    decided = np.zeros_like(span.matched)
+    if len(present):
+        log_posterior[..., present], decided[:, present] = _iterate(
+            span, points, options, log_posterior[..., present], iterations, present
+        )
+    residual = span.matched - convolve(decided, span.gram.transpose(0, 2, 1), reach, len(decided))
+    variance = np.divide(1, energy, out=np.zeros_like(energy), where=energy > 0)
+    symbols = (decided + residual * variance) * span.rotation.conj()
+    return Detection(log_posterior, symbols, np.where(energy > 0, variance, span.linear_variance))
+
+
+def _iterate(
+    span: Span, points: Array, options: Options, prior: Array, iterations: int, users: Array
+) -> tuple[Array, Array]:
+    """The log-posterior of these ``users``, and their decisions with the carrier phase on them."""
+    from qmimo.receiver.detectors.trellis_sweep import sweep
+
+    matched = np.ascontiguousarray(span.matched[:, users], complex)
+    gram = np.ascontiguousarray(span.gram[len(span.gram) // 2 :, users[:, None], users], complex)
+    sent = np.ascontiguousarray(span.rotation[:, users, None] * points, np.complex64)
+    prior = np.ascontiguousarray(prior.transpose(1, 2, 0))
+    tentative = np.zeros_like(matched)
+    if options.start == "linear":
+        distance = np.abs(span.linear[:, users, None] - points) ** 2
+        labels = np.argmax(prior * span.linear_variance[users, None] - distance, axis=-1)
+        tentative[:] = np.take_along_axis(sent, labels[..., None], axis=-1)[..., 0]
+    shape = (len(matched) + 1, len(users), len(points) ** options.memory)
+    forward, backward, survivors = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.uint8)
+    posterior = np.empty(sent.shape)
+    arrays = matched, gram, sent, prior, tentative, forward, backward, survivors, posterior
+    for turn in range(2 * iterations):
+        # The first sweep has no backward metrics yet, so all of the future is bias.
+        sweep(*arrays, options.memory if turn else 0, options.rule == "sum-product", turn % 2 == 1)
+    posterior -= posterior.max(axis=-1, keepdims=True)
+    return posterior.transpose(2, 0, 1), tentative
