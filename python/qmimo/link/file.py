@@ -63,17 +63,16 @@ def read_link_file(path: str | os.PathLike[str]) -> dict[str, Any]:
     if not fields:
         raise QmimoError("the file is empty")
     if isinstance(fields.get("pilots"), str):
-        fields["pilots"] = _read_pilots(Path(path).parent / fields["pilots"].replace("\\", "/"))
+        fields["pilots"] = read_npy(Path(path).parent / fields["pilots"].replace("\\", "/"))
+        limits.whole_number("the size of pilots", fields["pilots"].size, 1, limits.FRAME_VALUES)
     return fields
 
 
-def _read_pilots(path: Path) -> Array:
+def read_npy(path: str | os.PathLike[str]) -> Array:
+    """The array in a .npy file, mapped, so that its shape can be checked before it is read."""
     try:
-        pilots = np.lib.format.open_memmap(path, mode="r")
+        return np.lib.format.open_memmap(path, mode="r")
     except OSError as error:
-        raise QmimoError(f"pilots: {path}: {error.strerror}") from None
+        raise QmimoError(f"{os.fspath(path)}: {error.strerror}") from None
     except Exception:  # NumPy's header parser lets several kinds of error through
-        raise QmimoError(f"pilots: {path} is not a .npy file of numbers") from None
-    if pilots.size > limits.FRAME_VALUES:
-        raise QmimoError(f"pilots: {path} holds {pilots.size} values, over the limit of 2^27")
-    return np.array(pilots)
+        raise QmimoError(f"{os.fspath(path)} is not a .npy file of numbers") from None

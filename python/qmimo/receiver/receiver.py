@@ -1,6 +1,6 @@
 """The whole receiver, from samples to packets."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import fields
 from typing import Any
 
@@ -41,7 +41,7 @@ class Receiver:
         check_options(link, self._options)
         self._workers = available_cores() if workers is None else limits.whole_number("workers", workers, 1, 256)
 
-    def decode(self, samples: Array | Iterable[Array]) -> Iterator[Frame]:
+    def decode(self, samples: Array | Iterable[Array]) -> Generator[Frame, None, None]:
         """The frames in complex (time, antennas) ``samples``, or in an iterable of such chunks, in order."""
         return in_order(self._decode_burst, self._bursts(samples), self._workers)
 

@@ -1,9 +1,10 @@
 """Running frames on threads, with results in order."""
 
 import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future
+from queue import SimpleQueue
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -14,19 +15,48 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_order(work: Callable[[Item], Result], items: Iterable[Item], workers: int) -> Iterator[Result]:
-    """``map`` on ``workers`` threads. Only a few items are taken ahead, so memory stays flat."""
+def in_order(work: Callable[[Item], Result], items: Iterable[Item], workers: int) -> Generator[Result, None, None]:
+    """``map`` on ``workers`` threads, which take turns to draw the next item.
+
+    So a result comes out even while ``items`` waits for a live source, and an error comes after all that preceded it.
+    Only a few items are drawn ahead, which keeps memory flat.
+    """
     if workers == 1:
         yield from map(work, items)
         return
-    pending: deque[Future[Result]] = deque()
-    pool = ThreadPoolExecutor(workers, "qmimo")
+    source, drawing, room = iter(items), threading.Lock(), threading.Semaphore(2 * workers)
+    results: SimpleQueue[Future[Result] | None] = SimpleQueue()
+    stop = threading.Event()
+
+    def serve() -> None:
+        while room.acquire():
+            future: Future[Result] = Future()
+            with drawing:
+                if stop.is_set():
+                    return
+                try:
+                    item = next(source)
+                except BaseException as error:
+                    future.set_exception(error)
+                    results.put(None if isinstance(error, StopIteration) else future)
+                    stop.set()
+                    return
+                results.put(future)
+            try:
+                future.set_result(work(item))
+            except BaseException as error:
+                future.set_exception(error)
+
+    # Daemons, because one may be waiting on a source that never ends.
+    threads = [threading.Thread(target=serve, name="qmimo", daemon=True) for _ in range(workers)]
+    for thread in threads:
+        thread.start()
     try:
-        for item in items:
-            pending.append(pool.submit(work, item))
-            while pending and (pending[0].done() or len(pending) > workers + 1):
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        while (future := results.get()) is not None:
+            yield future.result()
+            room.release()
     finally:
-        pool.shutdown(cancel_futures=True)
+        stop.set()
+        room.release(workers)
+        for thread in threads:
+            thread.join(0.5)
