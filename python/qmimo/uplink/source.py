@@ -57,18 +57,8 @@ class SimulatedFrame:
     damaged: bool
 
     def packets(self) -> list[dict[str, Any]]:
-        """A record for each user. The payload is bytes, and is empty for a silent user."""
-        return [
-            {
-                "frame": self.index,
-                "user": user,
-                "sample": self.sample,
-                "present": payload is not None,
-                "payload": payload or b"",
-                "damaged": self.damaged,
-            }
-            for user, payload in enumerate(self.sent.payloads)
-        ]
+        """`Transmission.packets`, each with ``damaged`` too."""
+        return [record | {"damaged": self.damaged} for record in self.sent.packets(self.index, self.sample)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ A stream of back-to-back frames, whose pulse tails overlap:
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,13 @@ class Transmission:
     def present(self) -> Array:
         """(users,), bool."""
         return np.array([payload is not None for payload in self.payloads])
+
+    def packets(self, frame: int, sample: int) -> list[dict[str, Any]]:
+        """A record for each user, with the receiver's keys. The payload is bytes, and is empty for a silent user."""
+        return [
+            {"frame": frame, "user": user, "sample": sample, "present": payload is not None, "payload": payload or b""}
+            for user, payload in enumerate(self.payloads)
+        ]
 
 
 class Transmitter:
