@@ -1,0 +1,142 @@
+"""``qmimo sweep``: measure receivers over a grid of simulated uplinks."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from typing import Any
+
+from qmimo import limits
+from qmimo.cli.receiver_flags import add_receiver_flags
+from qmimo.cli.uplink_flags import LINK_FLAGS, adc_bits, add_impairment_flags, flag, impairment_flags, number, split
+from qmimo.errors import QmimoError
+from qmimo.receiver.detectors import DETECTORS
+from qmimo.sweep import settings
+
+_Axis = tuple[Callable[[str], Any], str, str]
+_GRID: dict[str, _Axis] = {
+    "antennas": (number, "M", "antennas"),
+    "adc_bits": (adc_bits, "BITS", "1 to 16, or inf for unquantized"),
+    "ebn0": (number, "DB", "Eb/N0 of one user at one antenna"),
+    **LINK_FLAGS,
+    "pilot_factor": (number, "X", "pilot symbols over users x taps (default: 5 for 1 or 2 bits, 3 for 3, 2 above)"),
+}
+_RECEIVER: dict[str, _Axis] = {
+    "detector": (str, "NAME", f"{', '.join(DETECTORS)} or genie, all on the same frames (default: umpa)"),
+    "csi": (str, "NAME", "channel knowledge: estimated or perfect (default: estimated)"),
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--preset", metavar="NAME|FILE", help="a named sweep, or a sweep file; other flags override its keys")
+    add("--quick", action="store_true", help="use the preset's quick settings")
+    add("--list-presets", action="store_true", help="list the named sweeps")
+    add("--show-preset", metavar="NAME", help="print a named sweep's file, to copy and change")
+    grid = parser.add_argument_group(
+        "grid",
+        "Each takes one value, or several with spaces or commas. The defaults are the paper's: 100 antennas, 10 users, "
+        "32 taps, 2048 uncoded QPSK symbols, 1 bit, 0 dB.",
+    )
+    receiver = add_receiver_flags(parser)
+    for action in receiver._group_actions:  # here each of these is an axis
+        action.metavar = action.metavar or "|".join(action.choices or ())
+        action.nargs, action.choices, action.type = "+", None, None
+    for group, axes in ((grid, _GRID), (receiver, _RECEIVER)):
+        for key, (_, metavar, text) in axes.items():
+            group.add_argument(flag(key), nargs="+", action="extend", metavar=metavar, help=text)
+    grid.add_argument("--link", metavar="FILE", help="take the link's keys from this file, coding and pilots included")
+    grid.add_argument("--vary", action="append", metavar="NAME=A,B", help="sweep an impairment, as in gain=0,3,6")
+    receiver.add_argument(
+        "--blind", action="store_true", default=None, help="find frames and carriers, as decode does (default: "
+        "known timing, unless oversampling or an impairment rules it out)")  # fmt: skip
+    add = parser.add_argument_group("running").add_argument
+    add("--frames", type=number, metavar="N", help="frames for each point (default: 10)")
+    add("--errors", type=number, metavar="N", help="stop a point early once each detector has made N bit errors")
+    add("--seed", type=number, metavar="N", help="the results depend on nothing else (default: 0)")
+    add("--workers", type=number, metavar="N", help="local processes (default: one a core)")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, as in tcp://HOST:8786")
+    add = parser.add_argument_group("results").add_argument
+    add("--json", action="store_true", help="print a JSON line for each point, in place of the table")
+    add("--out", metavar="FOLDER", help="write the CSV table and the figures here; the same command resumes from it")
+    add("--csv", metavar="FILE", help="write the table")
+    add("--plot", metavar="FILE", help="write the first figure, as .png, .pdf or .svg")
+    add("--overwrite", action="store_true", help="replace existing files, and start the folder's sweep again")
+    add_impairment_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.list_presets:
+        for name, path in settings.presets().items():
+            print(f"{name:18}{settings.read_settings(path)['title']}")
+    elif arguments.show_preset is not None:
+        path = settings.preset_path(arguments.show_preset)
+        settings.read_settings(path)
+        print(path.read_text("utf-8", "replace"), end="")
+    else:
+        _sweep(
+            arguments,
+            {} if arguments.preset is None else settings.read_settings(settings.preset_path(arguments.preset)),
+        )
+    return 0
+
+
+def _sweep(arguments: argparse.Namespace, preset: dict[str, Any]) -> None:
+    from tqdm import tqdm
+
+    from qmimo.sweep import figures, pools, runner, tables
+    from qmimo.sweep.journal import Journal
+    from qmimo.sweep.outputs import Outputs
+    from qmimo.sweep.plan import plan
+
+    if arguments.workers is not None and arguments.scheduler is not None:
+        raise QmimoError("give --workers or --scheduler, not both")
+    workers = limits.whole_number("workers", pools.local_cores() if arguments.workers is None else arguments.workers, 1)
+    seed = preset.get("seed", 0) if arguments.seed is None else arguments.seed
+    scenarios = plan(settings.grids(preset, _flags(arguments), arguments.quick), seed)
+    points = [scenario.parameters | receiver for scenario in scenarios for receiver in scenario.receivers]
+    charts = figures.charts(preset.get("figure", []), points)
+    outputs = Outputs(arguments.out, arguments.csv, arguments.plot, charts, arguments.overwrite)
+    table, frames, rows = tables.Table(points), sum(scenario.frames for scenario in scenarios), []
+    with ExitStack() as stack:
+        pool = stack.enter_context(pools.open_pool(min(workers, frames), arguments.scheduler))
+        journal = None
+        if outputs.journal:
+            journal = stack.enter_context(closing(Journal(outputs.journal, scenarios, arguments.overwrite)))
+            if journal.done:
+                print(f"qmimo: resuming with {len(journal.done)} frames from {outputs.journal}", file=sys.stderr)
+        # In a log file the bar is renewed only now and then.
+        pace = {"delay": 0.5} if sys.stderr.isatty() else {"delay": 30, "mininterval": 30, "maxinterval": 60}
+        progress = stack.enter_context(tqdm(total=frames, unit="frame", leave=False, **pace))
+        for row in runner.run(scenarios, pool, journal, progress.update):
+            if sys.stderr.isatty():
+                progress.clear()
+            if not (rows or arguments.json):
+                print(table.heading())
+            print(tables.json_line(row) if arguments.json else table.line(row), flush=True)
+            rows.append(row)
+    if written := outputs.write(rows, preset.get("title", "")):
+        print(f"qmimo: wrote {', '.join(map(str, written))}", file=sys.stderr)
+
+
+def _flags(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags that were given, as the keys of a sweep file."""
+    given = {key: value for key in settings.GRID_KEYS if (value := getattr(arguments, key, None)) is not None}
+    kinds = {key: kind for key, (kind, _, _) in _GRID.items()} | {"iterations": number, "memory": number}
+    for key in given.keys() & {*settings.SCENARIO_AXES, *settings.RECEIVER_AXES}:
+        given[key] = _values(flag(key), " ".join(given[key]), kinds.get(key, str.lower))
+    if "profile" in given and all(isinstance(value, list) for value in given["profile"]):
+        given["profile"] = [power for value in given["profile"] for power in value]
+    pairs = [text.partition("=") for text in given.get("vary", [])]
+    given["vary"] = {}
+    for name, _, values in pairs:
+        name = name.strip().lstrip("-").replace("-", "_")
+        given["vary"][name] = _values(f"--vary {name}", values, str if name in ("channels", "true_profile") else number)
+    return given | {"impairments": impairment_flags(arguments)}
+
+
+def _values(name: str, text: str, kind: Callable[[str], Any]) -> list[Any]:
+    try:
+        return [kind(item) for item in split(text)]
+    except argparse.ArgumentTypeError as error:
+        raise QmimoError(f"{name}: {error}") from None
