@@ -1,7 +1,7 @@
 """A recording opened for reading, whatever its format."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -85,6 +85,19 @@ class Capture:
                 yield chunk[start : start + size]
         if empty:
             raise QmimoError(f"{self.name} is empty: it holds no whole sample")
+
+    def first(self, length: int) -> "Capture":
+        """The same recording, ending after at most ``length`` samples."""
+
+        def read(size: int) -> Iterator[Array]:
+            left = length
+            for chunk in self.read(size):
+                yield chunk[:left]
+                left -= len(chunk)
+                if left <= 0:
+                    return
+
+        return replace(self, read=read, length=None if self.length is None else min(length, self.length))
 
 
 def exact_chunks(chunks: Iterable[Array], size: int) -> Iterator[Array]:

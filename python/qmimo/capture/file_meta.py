@@ -19,7 +19,7 @@ from qmimo.errors import QmimoError
 _HEADER_BYTES = 149
 _TYPES = {0: ("i", 1), 1: ("i", 2), 2: ("i", 4), 3: ("i", 4), 4: ("i", 8), 5: ("f", 4), 6: ("f", 8)}
 _SCALARS = {0x03: ">i", 0x04: ">d", 0x05: ">16s", 0x0B: ">Q", 0x0D: ">q"}
-_VECTOR_ITEM_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 8, 8, 16, 16)  # PMT stores single precision as double
+_VECTOR_ITEM_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
 _NULL, _PAIR, _DICT = 0x06, 0x07, 0x09
 _DAMAGE = (struct.error, LookupError, TypeError, ValueError, RecursionError, OverflowError)
 # A recording with more segments than this starts without a known length.

@@ -91,7 +91,7 @@ def _open_one(name: str, format: str, antennas: int | None, variable: str | None
     if format not in ("", "auto", "pairs", *CONTAINERS):
         encoding = parse_encoding(format, ("pairs", *CONTAINERS))
     in_file = None if format == "pairs" else antennas
-    capture = _open_sigmf(name, format, encoding)
+    capture = _open_sigmf(name, encoding, encoding is not None or antennas is not None)
     if capture is None:
         source = file_source(name)
         if source.size == 0:
@@ -112,7 +112,7 @@ def _open_one(name: str, format: str, antennas: int | None, variable: str | None
     return capture
 
 
-def _open_sigmf(name: str, format: str, encoding: Encoding | None) -> Capture | None:
+def _open_sigmf(name: str, encoding: Encoding | None, flags: bool) -> Capture | None:
     """The SigMF recording that ``name`` is a file or the stem of, if any."""
     stem, extension = os.path.splitext(name)
     extension = extension.lower()
@@ -121,7 +121,7 @@ def _open_sigmf(name: str, format: str, encoding: Encoding | None) -> Capture | 
     if os.path.isdir(name):
         inside = sorted(os.listdir(name))
         found = [file for file in inside if file.endswith(COLLECTION)] or [f for f in inside if f.endswith(META)]
-        return _open_sigmf(os.path.join(name, found[0]), format, encoding) if len(found) == 1 else None
+        return _open_sigmf(os.path.join(name, found[0]), encoding, flags) if len(found) == 1 else None
     if not os.path.exists(name):
         # The shell completes a pair's name as far as "capture.sigmf-".
         stem = re.sub(r"\.(sigmf-?)?$", "", name)
@@ -134,7 +134,8 @@ def _open_sigmf(name: str, format: str, encoding: Encoding | None) -> Capture | 
         return open_recording(stem + META) if encoding is None or find_file(stem + META) else None
     if _ARCHIVE.search(name):
         return _open_container(file_source(name), "sigmf", None, None)
-    for path in (stem + META, name + META):
+    # A non-conforming dataset. Flags outrank its metadata, which an earlier decoding may have written.
+    for path in () if flags else (stem + META, name + META):
         if os.path.isfile(path) and _names_dataset(path, name):
             return open_recording(path)
     return None

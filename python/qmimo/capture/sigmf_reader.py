@@ -4,16 +4,17 @@ The ``sigmf`` package validates for us, but does not read: its reader hashes the
 centres unsigned types half a step off.
 """
 
+import difflib
 import hashlib
 import os
 import posixpath
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from qmimo import limits
-from qmimo.arrays import Array
 from qmimo.capture import sigmf_metadata as sigmf
 from qmimo.capture.capture import Capture, Dataset, Segment, positive_rate
 from qmimo.capture.datatypes import NAMES, parse_datatype
@@ -56,7 +57,7 @@ def open_recording(path: str, find: Finder = find_file) -> Capture:
     extents = _extents(starts, headers, antennas * encoding.period_bytes, data.size, trailing)
     capture = interleaved(data, "SigMF", encoding, antennas, extents)
     if length is not None:
-        capture = _first(capture, length)
+        capture = capture.first(length)  # without the samples that only fill the last byte
     segments = [
         Segment(start, sigmf.parse_time(stated.get("core:datetime")), _frequency(stated))
         for start, stated in zip(starts, captures)
@@ -126,10 +127,15 @@ def _frequency(capture: dict[str, Any]) -> float | None:
 def _check_spelling(fields: dict[str, Any]) -> None:
     """Refuse a near miss of a key that decides where the samples lie: to ignore it would misread them."""
     for key in fields:
-        letters = "".join(filter(str.isalpha, key.lower())).removeprefix("core")
-        for name in _LAYOUT_KEYS:
-            if letters == name.replace("_", "") and f"core:{name}" not in fields:
-                raise QmimoError(f"unknown key {key!r}; did you mean 'core:{name}'?")
+        bare = re.sub(r"^\W*core[\W_]*", "", key.lower())
+        name = _nearest_layout_key(bare)
+        if name is not None and f"core:{name}" not in fields:
+            raise QmimoError(f"unknown key {key!r}; did you mean 'core:{name}'?")
+
+
+@lru_cache(256)
+def _nearest_layout_key(name: str) -> str | None:
+    return None if ":" in name else next(iter(difflib.get_close_matches(name, _LAYOUT_KEYS, n=1, cutoff=0.88)), None)
 
 
 def _check_extensions(fields: dict[str, Any]) -> None:
@@ -204,18 +210,6 @@ def _extents(starts: list[int], headers: list[int], sample_bytes: int, size: int
             extents.append((offset, length))
             offset, sample = offset + length + header, start
     return [*extents, (offset, None if end is None else max(0, end - offset))]
-
-
-def _first(capture: Capture, length: int) -> Capture:
-    """The capture without the samples that only fill its last byte."""
-
-    def read(size: int) -> Iterator[Array]:
-        left = length
-        for chunk in capture.read(size):
-            yield chunk[:left]
-            left = max(0, left - len(chunk))
-
-    return replace(capture, read=read, length=min(length, capture.length or 0))
 
 
 def _verify_recording(name: str, metadata: dict[str, Any], data: Source, checksum: object) -> None:

@@ -1,0 +1,128 @@
+"""Damaged input gives samples or one clear line, and nothing else."""
+
+import contextlib
+import json
+import shutil
+import struct
+import warnings
+
+import numpy as np
+import pytest
+import scipy.io
+from capture_files import integer_samples, read, stored, write_sigmf
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.io import wavfile
+
+from qmimo import Link, QmimoError, QmimoWarning
+from qmimo.capture.annotations import AnnotationWriter
+from qmimo.capture.open import open_capture
+
+X = integer_samples(12, 2)
+LINK = Link(users=1, taps=1, payload_symbols=64)
+NAMES = "x.wav x.npy t.npy v6.mat v7.mat x.meta x.sigmf-meta x.sigmf-collection a.sigmf a.sigmf.gz a.sigmf.zip x.cf32"
+VALUES = st.recursive(
+    st.sampled_from(
+        [None, True, False, -1, 0, 1, 7, 2**70, 10**400, 0.5, np.nan, np.inf, "", "3", "1e999", "x", "\0", "/"]
+    ),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["name", "format", "hash"]), inner),
+    max_leaves=3,
+)
+GLOBAL_KEYS = "datatype num_channels sample_rate offset trailing_bytes dataset metadata_only extensions sha512 version"
+PLACES = [
+    *[("global", f"core:{key}") for key in GLOBAL_KEYS.split()],
+    *[("global", f"qmimo:{key}") for key in ("link", "packing")],
+    *[("captures", 0, f"core:{key}") for key in ("sample_start", "header_bytes", "datetime", "frequency")],
+    ("annotations", 0, "core:sample_start"),
+    ("global",),
+    ("captures",),
+    ("annotations",),
+]
+
+
+def file_meta_header(size):
+    fields = {
+        "strt": b"\x0b" + struct.pack(">Q", 150),
+        "bytes": b"\x0b" + struct.pack(">Q", size),
+        "rx_rate": b"\x04" + struct.pack(">d", 1e6),
+        "rx_time": b"\x0c\0\0\0\x02\x0b" + bytes(8) + b"\x04" + bytes(8),
+        "cplx": b"\x00",
+        "type": b"\x03\0\0\0\x05",
+        "size": b"\x03\0\0\0\x10",
+        "version": b"\x03\0\0\0\0",
+    }
+    return b"".join(b"\x09\x07\x02\0%c%s%s" % (len(k), k.encode(), v) for k, v in fields.items()) + b"\x06\x06"
+
+
+@pytest.fixture(scope="module")
+def originals(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("damage")
+    wavfile.write(folder / "x.wav", 8000, X.view(np.float32))
+    np.save(folder / "x.npy", X)
+    np.save(folder / "t.npy", np.asfortranarray(X))
+    scipy.io.savemat(folder / "v6.mat", {"x": X})
+    scipy.io.savemat(folder / "v7.mat", {"x": X}, do_compression=True)
+    (folder / "x.meta").write_bytes(b"".join(file_meta_header(96) + part.tobytes() for part in (X[:6], X[6:])))
+    (folder / "x.cf32").write_bytes(X.tobytes())
+    (folder / "x.sigmf-collection").write_text('{"collection": {"core:streams": [{"name": "inner/x"}]}}')
+    for stem in ("x", "inner/x"):
+        write_sigmf(folder / stem, stored(X, "<i2"), channels=2, annotations=[{"core:sample_start": 1}])
+    for kind, name in (("tar", "a.sigmf"), ("gztar", "a.sigmf.gz"), ("zip", "a.sigmf.zip")):
+        shutil.move(shutil.make_archive(folder / "a", kind, folder / "inner"), folder / name)
+    for name in NAMES.split():
+        assert (read(folder / name).ravel() == X.ravel()).all()
+    return folder
+
+
+@contextlib.contextmanager
+def only_clean_errors(path, content):
+    original = path.read_bytes()
+    path.write_bytes(content)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", RuntimeWarning)
+            warnings.simplefilter("ignore", QmimoWarning)
+            yield
+    except QmimoError as error:
+        assert str(path.parent) in str(error)
+    finally:
+        path.write_bytes(original)
+
+
+@pytest.mark.parametrize("name", NAMES.split())
+def test_damaged_bytes(originals, name):
+    original = (originals / name).read_bytes()
+    random = np.random.default_rng(list(name.encode()))
+    for trial in range(150):
+        content = bytearray(original)
+        for _ in range(random.integers(1, 4)):
+            at, count = random.integers(min(len(content), 4000) + 1), random.integers(1, 5)
+            patch = [random.bytes(count), b"\xff" * count, bytes(count), b""][random.integers(4)]
+            content[at : at + count] = patch
+        with only_clean_errors(
+            originals / name, content[: random.integers(len(content))] if trial % 5 == 0 else content
+        ):
+            read(originals / name, allow_real=True, requantize=2 if name == "x.cf32" else None)
+            list(open_capture(originals / name, allow_real=True).segments())
+
+
+@settings(max_examples=300)
+@given(st.sampled_from(PLACES), VALUES)
+def test_any_value_under_any_sigmf_key(originals, place, value):
+    path = originals / "x.sigmf-meta"
+    metadata = parent = json.loads(path.read_text())
+    for key in place[:-1]:
+        parent = parent[key]
+    parent[place[-1]] = value
+    with only_clean_errors(path, json.dumps(metadata).encode()):
+        read(path)
+        capture = open_capture(path)
+        with AnnotationWriter(originals / "notes", capture, LINK, overwrite=True):
+            _ = capture.link
+
+
+@given(VALUES)
+def test_any_list_of_streams(originals, streams):
+    path = originals / "x.sigmf-collection"
+    with only_clean_errors(path, json.dumps({"collection": {"core:streams": streams}}).encode()):
+        read(path)
