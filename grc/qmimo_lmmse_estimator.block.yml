@@ -1,0 +1,86 @@
+id: qmimo_lmmse_estimator
+label: QMIMO LMMSE Estimator
+category: '[qmimo]'
+flags: [python]
+
+parameters:
+-   id: link
+    label: Link
+    dtype: raw
+    default: link
+-   id: antennas
+    label: Antennas
+    dtype: int
+    default: '8'
+-   id: estimator
+    label: Estimator
+    dtype: string
+    default: white
+    options: [white, exact, inversion-free]
+    option_labels: [White noise, Exact, Inversion-free]
+-   id: adc_bits
+    label: ADC bits
+    dtype: raw
+    default: None
+    options: [None, '1', '2', '3', '4', '8', '12', '0']
+    option_labels: [Automatic, '1', '2', '3', '4', '8', '12', Unquantized]
+    hide: ${ 'part' if adc_bits is None else 'none' }
+-   id: workers
+    label: Threads
+    category: Advanced
+    dtype: int
+    default: '0'
+    hide: part
+
+inputs:
+-   label: frames
+    domain: stream
+    dtype: complex
+    vlen: ${ antennas }
+
+outputs:
+-   label: frames
+    domain: stream
+    dtype: complex
+    vlen: ${ antennas }
+
+asserts:
+- ${ link is None or hasattr(link, 'frame_samples') }
+- ${ 1 <= antennas <= 1024 }
+- ${ adc_bits is None or 0 <= adc_bits <= 16 }
+- ${ workers >= 0 }
+
+templates:
+    imports: import qmimo
+    make: |-
+        qmimo.lmmse_estimator(
+            link=${link},
+            antennas=${antennas},
+            estimator=${estimator},
+            adc_bits=${adc_bits},
+            workers=${workers},
+        )
+
+documentation: |-
+    Estimates each frame's channel and noise from its pilots, and names faulty antennas in the log.
+
+    Inputs:
+        frames: Tagged frames from Frame Sync, or, with known timing, from the Uplink Source or Stream to Tagged \
+    Stream.
+
+    Outputs:
+        frames: The same, at one sample a symbol.
+
+    Tags:
+        On each frame's first item: channel (c32vector of taps x antennas x users), channel_error and noise_power \
+    (f32vectors, one value an antenna), all in the units of the samples. Other tags pass through.
+
+    Parameters:
+        Link: The ID of a QMIMO Link block.
+        Antennas: M, the length of each vector of samples.
+        Estimator: White noise treats quantization distortion as white. Exact follows its correlation, and is \
+    slower. Inversion-free is the cheapest and the least accurate.
+        ADC bits: The ADC's resolution. Automatic learns it from each frame's samples.
+        Threads: Frames worked on at once; 0 is one for each core, up to 8.
+
+file_format: 1

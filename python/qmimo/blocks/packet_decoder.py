@@ -1,0 +1,60 @@
+"""Packets of LLRs to PDUs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pmt
+
+from qmimo.arrays import Array
+from qmimo.blocks.support.frames import TaggedBlock
+from qmimo.blocks.support.messages import Publisher
+from qmimo.blocks.support.packets import Piece
+from qmimo.blocks.support.tags import USER, foreign, read_state
+from qmimo.blocks.support.values import Pmt, make_pdu
+from qmimo.link.link import Link
+from qmimo.receiver.results import decode_packet
+
+
+class packet_decoder(TaggedBlock):
+    """Decodes each packet and publishes it on ``pdus``, with the fields of `qmimo.Packet` and upstream tags as metadata.
+
+    With ``only_good``, silent users and packets that fail their CRC are left out.
+    """
+
+    def __init__(self, link: Link, *, only_good: bool = False, workers: int | None = None) -> None:
+        item, lengths = np.dtype(np.float32), range(link.frame_bits, link.frame_bits + 1)
+        # Without a code there is too little work outside the interpreter to share.
+        super().__init__("packet_decoder", item, lengths, (), 0, workers if link.coding == "ldpc" else 1)
+        self.ask_input_buffer(self.buffer_for(item, link.users * link.frame_bits))
+        self._link, self._only_good = link, only_good
+        self._pdus = Publisher(self, "pdus")
+
+    def begin(self) -> None:
+        super().begin()
+        self._pdus.forget_readers()
+
+    def step(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
+        return 0 if self._pdus.congested() else super().step(inputs, outputs)
+
+    def process(self, index: int, piece: Piece) -> Pmt | None:
+        state = read_state(piece)
+        packet = decode_packet(self._link, piece.items, state.get("packet") or self._guess(index, piece))
+        if self._only_good and (packet.crc_ok is False or not packet.present):
+            return None
+        metadata = {key: value for key, value in vars(packet).items() if key != "payload"}
+        metadata.update(faults=state.get("faults", {}), dropped=state.get("dropped", 0))
+        for tag in foreign(piece.tags):
+            metadata.setdefault(tag.key, tag.value)
+        return make_pdu(metadata, packet.payload)
+
+    def _guess(self, index: int, piece: Piece) -> dict[str, Any]:
+        """The metadata of LLRs from someone else's detector, which are taken to come a user at a time."""
+        frame, user = divmod(index, self._link.users)
+        tag = piece.value(USER)
+        unknown = dict.fromkeys(("sample", "snr_db", "carrier_offset", "detector", "fallback"))
+        return {"frame": frame, "user": user if tag is None else pmt.to_python(tag), "present": True, **unknown}
+
+    def deliver(self, result: Pmt | None) -> None:
+        if result is not None:
+            self._pdus.publish(result)

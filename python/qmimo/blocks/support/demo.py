@@ -1,0 +1,93 @@
+"""The flowgraphs that ``qmimo demo`` runs."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from gnuradio import gr
+
+import qmimo
+from qmimo.arrays import Array
+from qmimo.blocks.error_counter import error_counter
+from qmimo.blocks.receiver import receiver
+from qmimo.blocks.support.base import Block
+from qmimo.blocks.support.messages import Inlet
+from qmimo.blocks.support.values import Pmt, read_pdu
+from qmimo.blocks.uplink_source import uplink_source
+from qmimo.errors import QmimoError
+from qmimo.link.link import Link
+from qmimo.resources import folder
+
+
+class Received(NamedTuple):
+    """For each user, the error counter's counts and the mean SINR in dB; and the first frame's equalised symbols."""
+
+    counts: list[dict[str, Any]]
+    snr_db: list[float]
+    symbols: Array
+
+
+class _FirstSymbols(Block):
+    """Keeps the start of a stream. GNU Radio's head block would end the flowgraph there."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__("demo", [np.complex64])
+        self.kept, self._count = np.empty(0, np.complex64), count
+
+    def step(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
+        self.kept = np.append(self.kept, inputs[0][: self._count - len(self.kept)])
+        self.consume(0, len(inputs[0]))
+        return 0
+
+
+def run_uplink(link: Link, antennas: int, detector: str, progress: Callable[[], Any], **uplink: Any) -> Received:
+    """Run `uplink_source` into `receiver`, and call ``progress`` after each frame."""
+    snr_sums, heard = np.zeros(link.users), np.zeros(link.users)
+
+    def note(message: Pmt) -> None:
+        metadata, _ = read_pdu(message, ("user", "snr_db"))
+        if metadata["snr_db"] is not None:
+            snr_sums[metadata["user"]] += metadata["snr_db"]
+            heard[metadata["user"]] += 1
+        if metadata["user"] == link.users - 1:
+            progress()
+
+    source, chain = uplink_source(link, antennas, **uplink), receiver(link, antennas, detector)
+    counter, listener = error_counter(link), Inlet("demo", note)
+    symbols = _FirstSymbols(link.users * link.payload_symbols)
+    flowgraph = gr.top_block("qmimo demo")
+    flowgraph.handle_sigint = False
+    flowgraph.connect(source, chain, symbols)
+    flowgraph.msg_connect(source, "sent", counter, "sent")
+    flowgraph.msg_connect(chain, "pdus", counter, "received")
+    flowgraph.msg_connect(chain, "pdus", listener, Inlet.PORT)
+    try:
+        flowgraph.run()
+    finally:
+        flowgraph.stop()
+        flowgraph.wait()
+    if error := source.error or chain.error:
+        raise error
+    snr_db = [total / count if count else float("nan") for total, count in zip(snr_sums.tolist(), heard.tolist())]
+    return Received([counter.counts(user) for user in range(link.users)], snr_db, symbols.kept)
+
+
+def run_live_demo() -> int:
+    """Compile the live example with GRC's compiler and run it, both under this interpreter."""
+    if sys.platform == "linux" and not any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))):
+        raise QmimoError("--gui needs a display, and DISPLAY is not set")
+    environment = dict(os.environ)
+    for name, path in (("GRC_BLOCKS_PATH", folder("grc")), ("PYTHONPATH", os.path.dirname(qmimo.__path__[0]))):
+        environment[name] = os.pathsep.join(filter(None, (environment.get(name), os.fspath(path))))
+    with tempfile.TemporaryDirectory() as scratch:
+        compiler = "from gnuradio import qtgui; from gnuradio.grc.compiler import main; main()"
+        command = [sys.executable, "-c", compiler, "-o", scratch, os.fspath(folder("examples") / "live_demo.grc")]
+        compiled = subprocess.run(command, env=environment, capture_output=True, text=True)
+        if compiled.returncode:
+            last_words = " ".join((compiled.stdout + compiled.stderr).strip().splitlines()[-2:])
+            raise QmimoError(f"the live demo needs GNU Radio's Qt blocks and GRC's compiler: {last_words}")
+        return subprocess.run([sys.executable, os.path.join(scratch, "live_demo.py")], env=environment).returncode

@@ -1,0 +1,179 @@
+"""The base of the blocks that take a tagged stream, for which GNU Radio has no Python class."""
+
+import time
+from bisect import bisect_left
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pmt
+
+from qmimo import limits
+from qmimo.arrays import Array
+from qmimo.blocks.support.base import PATIENCE, PRODUCED, Block, buffer_items, describe
+from qmimo.blocks.support.packets import LENGTH, Outbox, Piece, Tag, read_tags
+from qmimo.receiver.workers import available_cores
+
+_LARGEST_BATCH = 256
+
+
+class TaggedBlock(Block):
+    """Gathers packets, runs `process` on several at once, and hands the results to `deliver` in order.
+
+    A packet that lies whole in the input buffer is used in place. One that does not is copied as it arrives, so no
+    buffer has to hold it. Items between packets are skipped. A packet that cannot be used is a counted drop.
+
+    Attributes:
+        outboxes: One for each output stream, for `deliver` to fill.
+    """
+
+    def __init__(
+        self, name: str, item: np.dtype, lengths: range, outputs: Any, output_items: int, workers: int | None
+    ) -> None:
+        """``lengths`` are the packet lengths that it takes, and each packet gives ``output_items`` on port 0."""
+        super().__init__(name, [item], outputs)
+        self.outboxes: list[Outbox] = []
+        self._lengths, self._output_items = lengths, output_items
+        self._workers = self._batch = limits.whole_number("workers", workers or min(available_cores(), 8), 1, 256)
+        self._pool: ThreadPoolExecutor | None = None
+        self._partial: Piece | None = None
+        self._filled = self._position = self._packets = 0
+        self._seen_a_tag = False
+        self._warn_untagged = 16 * lengths[-1]
+
+    def buffer_for(self, item: np.dtype, frame_items: int) -> int:
+        """A buffer's size in items. The scheduler offers half at a time, and that should keep all workers busy."""
+        return buffer_items(item, frame_items, max(8, 4 * self._workers))
+
+    def process(self, index: int, piece: Piece) -> Any:
+        """The result for a packet, with ``index`` packets before it. Runs on any thread, and must not change it."""
+        raise NotImplementedError
+
+    def deliver(self, result: Any) -> None:
+        raise NotImplementedError
+
+    def begin(self) -> None:
+        self._pool = ThreadPoolExecutor(self._workers, self.name())
+        if self.nitems_read(0) != self._position:  # new buffers, so a new stream
+            self._partial, self._packets, self.outboxes = None, 0, []
+        ports = self.detail().noutputs()
+        self.outboxes = [*self.outboxes, *map(Outbox, range(len(self.outboxes), ports))][:ports]
+
+    def end(self) -> None:
+        if self._pool:
+            self._pool.shutdown()
+        if self._partial and self.detail().done() and not any(self.outboxes):
+            self._cut_short("the end of the stream")
+        self._check_tagged(0)
+
+    def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
+        # Asking for nothing keeps the block alive, after its input has ended, until all is written.
+        return [0 if any(self.outboxes) else 1]
+
+    def step(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
+        filled = [outbox.write(self, output) for outbox, output in zip(self.outboxes, outputs)]
+        if len(inputs[0]) and not any(self.outboxes):
+            room = (len(outputs[0]) - filled[0]) // self._output_items if outputs else self._batch
+            pieces, used = self._gather(inputs[0], max(min(room, self._batch), 1))
+            self._run(pieces)
+            for port, outbox in enumerate(self.outboxes):
+                filled[port] = outbox.write(self, outputs[port], filled[port])
+                if outbox:
+                    outbox.detach()
+            self.gateway.consume(0, used)
+        for port, count in enumerate(filled):
+            self.gateway.produce(port, count)
+        return PRODUCED
+
+    def _gather(self, items: Array, most: int) -> tuple[list[Piece], int]:
+        """Up to ``most`` packets, and how many of ``items`` they use up."""
+        first = self.gateway.nitems_read(0)
+        end = first + min(len(items), most * self._lengths[0] + 1)
+        tags = read_tags(self.gateway, first, end)
+        offsets = [tag.offset for tag in tags]
+        # Where two length tags share an item, the later one is the nearer block's.
+        starts = list({tag.offset: tag.value for tag in tags if tag.key == LENGTH}.items())
+        self._seen_a_tag |= bool(starts)
+
+        def tags_of(start: int, low: int, high: int) -> list[Tag]:
+            within = tags[bisect_left(offsets, low) : bisect_left(offsets, high)]
+            return [Tag(offset - start, key, value) for offset, key, value in within]
+
+        pieces: list[Piece] = []
+        following = [offset for offset, _ in starts] + [end]
+        if partial := self._partial:
+            stop = min(partial.start + len(partial.items), following[0])
+            partial.items[self._filled : self._filled + stop - first] = items[: stop - first]
+            partial.tags.extend(tags_of(partial.start, first, stop))
+            self._filled += stop - first
+            if self._filled == len(partial.items):
+                pieces.append(partial)
+                self._partial = None
+            elif starts:
+                self._cut_short("the next packet")
+        for (start, value), stop in zip(starts, following[1:]):
+            length = self._length(value)
+            if not length:
+                continue
+            if start + length <= stop:
+                whole = items[start - first : start + length - first]
+                pieces.append(Piece(whole, tags_of(start, start, start + length), start))
+            elif stop == end and start > first:
+                end = start  # by the next call it may have arrived whole
+            else:
+                self._partial = Piece(np.empty((length, *items.shape[1:]), items.dtype), [], start)
+                self._partial.items[: stop - start] = items[start - first : stop - first]
+                self._partial.tags.extend(tags_of(start, start, stop))
+                self._filled = stop - start
+                if stop < end:
+                    self._cut_short("the next packet")
+        self._position = end
+        self._check_tagged(self._warn_untagged)
+        return pieces, end - first
+
+    def _length(self, value: Any) -> int:
+        """A length tag's value, or 0 after a drop if the block cannot take such a packet."""
+        length = pmt.to_python(value) if pmt.is_number(value) else None
+        if isinstance(length, int | float) and length % 1 == 0 and int(length) in self._lengths:
+            return int(length)
+        self._packets += 1
+        self.drop(f"a packet whose {LENGTH} is {str(value)[:40]} where the link needs {self._lengths[0]}")
+        return 0
+
+    def _cut_short(self, cause: str) -> None:
+        self._partial = None
+        self._packets += 1
+        self.drop(f"a packet that was cut short, after {self._filled} items, by {cause}")
+
+    def _check_tagged(self, patience: int) -> None:
+        if not self._seen_a_tag and self._position > patience:
+            self._seen_a_tag = True
+            self.log.warn(f"{self._position} items without a {LENGTH} tag; a stream of samples needs frame_sync first")
+
+    def _run(self, pieces: list[Piece]) -> None:
+        began = time.monotonic()
+        results: list[Any] = [None] * len(pieces)
+        places = iter(range(len(pieces)))
+
+        def share() -> None:
+            for place in places:
+                try:
+                    results[place] = self.process(self._packets + place, pieces[place])
+                except Exception as error:
+                    results[place] = error
+
+        assert self._pool
+        helpers = [self._pool.submit(share) for _ in range(min(self._workers, len(pieces)) - 1)]
+        share()
+        for helper in helpers:
+            helper.result()
+        self._packets += len(pieces)
+        for piece, result in zip(pieces, results):
+            if isinstance(result, Exception):
+                self.drop(f"the packet at item {piece.start}: {describe(result)}")
+            else:
+                self.deliver(result)
+        # Long batches save calls; short ones keep the block quick to stop and to retune.
+        quick = time.monotonic() - began < PATIENCE
+        self._batch = min(2 * self._batch, _LARGEST_BATCH) if quick else self._workers

@@ -1,0 +1,89 @@
+"""The simulated uplink as a source of tagged frames."""
+
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from qmimo import limits
+from qmimo.arrays import Array
+from qmimo.blocks.support.base import DONE, PATIENCE, Source, buffer_items, vectors
+from qmimo.blocks.support.messages import Publisher
+from qmimo.blocks.support.packets import Outbox, Piece, packet
+from qmimo.blocks.support.values import make_pdu
+from qmimo.link.link import Link
+from qmimo.uplink.channel import noise_power
+from qmimo.uplink.impairments import Impairments
+from qmimo.uplink.source import SimulatedFrame, UplinkSource
+
+
+class uplink_source(Source):
+    """Random packets from every user through fading, noise and the ADCs. The packets sent are published on ``sent``.
+
+    Args:
+        ebn0: In dB.
+        adc_bits: 0 or None is unquantized.
+        frames: How many; -1 or None is no end of them.
+        frame_rate: The most frames a second; 0 is as fast as they are taken.
+        impairments: As the flags of ``qmimo simulate``.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        antennas: int,
+        ebn0: float = 10.0,
+        adc_bits: int | None = 1,
+        frames: int | None = -1,
+        *,
+        seed: int = 0,
+        frame_rate: float = 0.0,
+        **impairments: Any,
+    ) -> None:
+        source = UplinkSource(link, antennas, ebn0, adc_bits, Impairments.from_dict(impairments), seed)
+        count = None if frames in (None, -1) else limits.whole_number("frames", frames, 0)
+        rate = limits.real_number("frame_rate", frame_rate, 0, 1e9)
+        item = vectors(source.antennas)
+        super().__init__("uplink_source", item)
+        self.set_min_output_buffer(0, buffer_items(item, link.frame_samples))
+        self._source, self._count, self._period = source, count, 1 / rate if rate else 0.0
+        self._sent = Publisher(self, "sent")
+
+    def set_ebn0(self, ebn0: float) -> None:
+        noise_power(self._source.link, ebn0)  # refuses a bad value here, not in the scheduler
+        self._source.ebn0 = ebn0
+
+    def set_adc_bits(self, adc_bits: int | None) -> None:
+        self._source.adc_bits = limits.check_adc_bits(adc_bits)
+
+    def begin(self) -> None:
+        self._sent.forget_readers()
+        self._due = time.monotonic()
+        if not self.nitems_written(0):
+            self._frames: Iterator[SimulatedFrame] = self._source.stream(self._count)
+            self._outbox = Outbox()
+
+    def step(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
+        filled = self._outbox.write(self, outputs[0])
+        deadline = time.monotonic() + PATIENCE / 5
+        while filled < len(outputs[0]) and self._due <= time.monotonic() < deadline and not self._sent.congested():
+            self._due = max(self._due + self._period, time.monotonic())
+            frame = next(self._frames, None)
+            if frame is None:
+                return filled or DONE
+            self._send(frame)
+            filled = self._outbox.write(self, outputs[0], filled)
+        return filled or self.pause(max(self._due - time.monotonic(), 0))
+
+    def _send(self, frame: SimulatedFrame) -> None:
+        link = self._source.link
+        if self._sent.subscribed:
+            for record, sequence in zip(frame.packets(), frame.sent.sequences):
+                payload = record.pop("payload")
+                self._sent.publish(
+                    make_pdu({**record, "sequence": None if link.coding == "none" else sequence}, payload)
+                )
+        before, rest = frame.samples[: frame.start], frame.samples[frame.start :]
+        body, after = rest[: link.frame_samples], rest[link.frame_samples :]
+        for piece in (Piece(before, []), packet(body, {}), Piece(after, [])):
+            if len(piece.items):
+                self._outbox.append(piece)
