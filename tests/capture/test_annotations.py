@@ -5,23 +5,24 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import sigmf
-from capture_files import integer_samples, read, stored, write_sigmf
 from numpy.testing import assert_array_equal
 
+from capture_files import integer_samples, read, stored, write_sigmf
 from qmimo import Link, QmimoError
 from qmimo.capture.annotations import AnnotationWriter
 from qmimo.capture.open import open_capture
+from qmimo.capture.sigmf_writer import SigmfWriter
 
 X = integer_samples()
 LINK = Link(users=1, taps=2, payload_symbols=50, pilot_length=8)
+PACKET = SimpleNamespace(user=0, present=np.True_, crc_ok=True, sequence=4, snr_db=np.float32("inf"))
 THEIRS = {"core:sample_start": 70, "core:label": "café"}
 
 
 def annotate(path, capture, samples=(-3, 100, 280), **options):
-    packet = SimpleNamespace(user=0, present=np.True_, crc_ok=True, sequence=4, snr_db=np.float32("inf"))
     with AnnotationWriter(path, open_capture(capture), LINK, **options) as annotations:
         for index, sample in enumerate(samples):
-            annotations.add(SimpleNamespace(index=index, sample=sample, packets=[packet]))
+            annotations.add(SimpleNamespace(index=index, sample=sample, packets=[PACKET]))
     metadata = json.loads(annotations.path.read_text(), parse_constant=pytest.fail)
     sigmf.validate.validate(metadata)
     return metadata
@@ -91,3 +92,11 @@ def test_a_failed_decoding_leaves_nothing(tmp_path):
     with pytest.raises(KeyboardInterrupt), AnnotationWriter(tmp_path / "y", capture, LINK):
         raise KeyboardInterrupt
     assert sorted(os.listdir(tmp_path)) == ["x.sigmf-data", "x.sigmf-meta"]
+
+
+def test_a_recording_annotated_as_it_is_written_gets_the_same(tmp_path):
+    with SigmfWriter(tmp_path / "x", 3, link=LINK) as writer:
+        writer.write(X)
+        writer.add_frame(SimpleNamespace(index=0, sample=100, packets=[PACKET]))
+    live = json.loads(writer.meta_path.read_text())["annotations"]
+    assert live == annotate(tmp_path / "y", writer.meta_path, [100])["annotations"]

@@ -9,11 +9,11 @@ import warnings
 import numpy as np
 import pytest
 import scipy.io
-from capture_files import integer_samples, read, stored, write_sigmf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import wavfile
 
+from capture_files import integer_samples, read, stored, write_sigmf
 from qmimo import Link, QmimoError, QmimoWarning
 from qmimo.capture.annotations import AnnotationWriter
 from qmimo.capture.open import open_capture

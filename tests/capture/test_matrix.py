@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from capture_files import integer_samples, read
 from numpy.testing import assert_array_equal
 
+from capture_files import integer_samples, read
 from qmimo import QmimoError, QmimoWarning
 from qmimo.capture.open import open_capture
 

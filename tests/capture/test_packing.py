@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from capture_files import read
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from capture_files import read
 from qmimo import QmimoError
 from qmimo.capture.packing import Packing
 from qmimo.capture.raw_writer import RawWriter

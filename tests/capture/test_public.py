@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import sigmf
-from capture_files import read
 from numpy.testing import assert_array_equal
 
+from capture_files import read
 from qmimo import QmimoError
 from qmimo.capture.open import open_capture
 

@@ -6,9 +6,9 @@ import threading
 
 import numpy as np
 import pytest
-from capture_files import integer_samples, read, stored
 from numpy.testing import assert_array_equal
 
+from capture_files import integer_samples, read, stored
 from qmimo import QmimoError, QmimoWarning
 from qmimo.capture.open import open_capture
 from qmimo.capture.raw_writer import RawWriter

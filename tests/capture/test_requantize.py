@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from capture_files import read
 from numpy.testing import assert_array_equal
 
+from capture_files import read
 from qmimo.capture.capture import Capture
 from qmimo.capture.requantize import requantized
 

@@ -6,9 +6,9 @@ import tarfile
 import numpy as np
 import pytest
 import sigmf
-from capture_files import integer_samples, read, stored, write_sigmf
 from numpy.testing import assert_array_equal
 
+from capture_files import integer_samples, read, stored, write_sigmf
 from qmimo import QmimoError, QmimoWarning
 from qmimo.capture.capture import Segment
 from qmimo.capture.open import open_capture

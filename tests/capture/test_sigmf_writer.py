@@ -4,9 +4,9 @@ import os
 import numpy as np
 import pytest
 import sigmf
-from capture_files import integer_samples, read
 from numpy.testing import assert_array_equal
 
+from capture_files import integer_samples, read
 from qmimo import Link, QmimoError
 from qmimo.capture.atomic import AtomicFile
 from qmimo.capture.capture import Segment

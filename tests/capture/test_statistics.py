@@ -2,9 +2,9 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from capture_files import integer_samples
 from numpy.testing import assert_allclose, assert_array_equal
 
+from capture_files import integer_samples
 from qmimo.capture.open import open_capture
 from qmimo.capture.statistics import gather
 

@@ -5,10 +5,10 @@ import wave
 
 import numpy as np
 import pytest
-from capture_files import integer_samples, read, stored
 from numpy.testing import assert_array_equal
 from scipy.io import wavfile
 
+from capture_files import integer_samples, read, stored
 from qmimo import QmimoError, QmimoWarning
 from qmimo.capture.open import open_capture
 

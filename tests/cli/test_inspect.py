@@ -3,6 +3,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+
 from capture_files import stored
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -9,13 +9,12 @@ from typing import Any
 from qmimo.capture import sigmf_metadata as sigmf
 from qmimo.capture.atomic import AtomicFile, PathName, check_output
 from qmimo.capture.capture import Capture, Dataset
+from qmimo.capture.frame_annotation import frame_annotation
 from qmimo.capture.sigmf_reader import first_index
 from qmimo.capture.sigmf_writer import sigmf_paths
 from qmimo.capture.source import warn
 from qmimo.errors import QmimoError
 from qmimo.link.link import Link
-
-_PACKET_KEYS = ("user", "present", "crc_ok", "sequence", "snr_db")
 
 
 class AnnotationWriter:
@@ -86,23 +85,7 @@ class AnnotationWriter:
 
     def add(self, frame: Any) -> None:
         """Annotate a `qmimo.Frame`."""
-        start, end = max(0, int(frame.sample)), int(frame.sample) + self._frame_samples
-        packets = [{key: _plain(getattr(packet, key)) for key in _PACKET_KEYS} for packet in frame.packets]
-        present = sum(packet["present"] for packet in packets)
-        comment = f"{present} of {len(packets)} users present"
-        if any(packet["crc_ok"] is not None for packet in packets):
-            comment += f", {sum(bool(packet['crc_ok']) for packet in packets)} passed the CRC"
-        self._spool.add(
-            {
-                "core:sample_start": self._first + start,
-                "core:sample_count": max(0, min(end, self._length or end) - start),
-                "core:label": f"frame {frame.index}",
-                "core:comment": comment,
-                "core:generator": sigmf.GENERATOR,
-                "qmimo:frame": int(frame.index),
-                "qmimo:packets": packets,
-            }
-        )
+        self._spool.add(frame_annotation(frame, self._frame_samples, self._length, self._first))
 
     def __enter__(self) -> "AnnotationWriter":
         return self
@@ -145,11 +128,3 @@ def _starting_metadata(capture: Capture) -> dict[str, Any]:
 
 def _same_file(one: Path, other: Path) -> bool:
     return one.exists() and other.exists() and one.samefile(other)
-
-
-def _plain(value: Any) -> Any:
-    """A value that JSON can hold."""
-    value = value.item() if hasattr(value, "item") else value
-    if isinstance(value, float):
-        return round(value, 2) if abs(value) < float("inf") else None
-    return value

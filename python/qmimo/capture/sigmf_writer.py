@@ -9,6 +9,7 @@ from typing import Any
 from qmimo import limits
 from qmimo.capture import sigmf_metadata as sigmf
 from qmimo.capture.atomic import AtomicFile, PathName, check_output
+from qmimo.capture.frame_annotation import frame_annotation
 from qmimo.capture.packing import Packing
 from qmimo.capture.raw_writer import RawWriter
 from qmimo.errors import QmimoError
@@ -48,6 +49,7 @@ class SigmfWriter(RawWriter):
         self.meta_path, self.data_path = sigmf_paths(path)
         check_output(self.meta_path, overwrite)
         self._overwrite = overwrite
+        self._link = link
         self._fields = sigmf.new_global() | dict(fields or {})
         if sample_rate is not None:
             self._fields["core:sample_rate"] = limits.real_number("the sample rate", sample_rate, 1, 1e12)
@@ -81,6 +83,12 @@ class SigmfWriter(RawWriter):
         """Label ``count`` samples from ``start``. ``fields`` are further keys, in the core or qmimo namespace."""
         place = {"core:sample_start": max(0, int(start)), "core:sample_count": max(0, int(count + min(0, start)))}
         self._annotations.add({**place, "core:label": label, **(fields or {})})
+
+    def add_frame(self, frame: Any) -> None:
+        """Annotate a decoded `qmimo.Frame`. One thread may do this while another writes samples."""
+        if self._link is None:
+            raise QmimoError("annotating a frame needs the link")
+        self._annotations.add(frame_annotation(frame, self._link.frame_samples))
 
     def discard(self) -> None:
         super().discard()

@@ -39,11 +39,11 @@ class Statistics:
 
 def gather(chunks: Iterable[Array], antennas: int) -> Statistics:
     """The statistics of (time, antennas) chunks, complex64 or float32."""
-    length, stride, step = 0, 1, 16
+    length, step = 0, 16
     valid = np.zeros(antennas, np.int64)
     mean, squares = np.zeros(antennas, complex), np.zeros(antennas)
     low, high = _Extreme(antennas, np.fmin), _Extreme(antennas, np.fmax)
-    pieces: list[Array] = []
+    excerpt = _Excerpt(antennas)
     energy, counts = np.zeros(_ENVELOPE_POINTS), np.zeros(_ENVELOPE_POINTS)
     for chunk in exact_chunks(chunks, PIECE * max(1, 2**10 // antennas)):
         finite = np.isfinite(chunk)
@@ -70,11 +70,7 @@ def gather(chunks: Iterable[Array], antennas: int) -> Statistics:
         energy += np.bincount(points, np.einsum("tap,tap->t", parts, parts, dtype=float), _ENVELOPE_POINTS)
         counts += np.bincount(points, finite.sum(axis=1), _ENVELOPE_POINTS)
 
-        for start in range(0, len(chunk), PIECE):
-            if (length + start) // PIECE % stride == 0:
-                pieces.append(chunk[start : start + PIECE].copy())
-                if len(pieces) * PIECE * antennas > _KEPT_VALUES:
-                    pieces, stride = pieces[::2], 2 * stride
+        excerpt.add(chunk, length)
         length += len(chunk)
     hits = low.hits + np.where(high.value > low.value, high.hits, 0)
     used = -(-length // step)
@@ -86,7 +82,7 @@ def gather(chunks: Iterable[Array], antennas: int) -> Statistics:
         low=low.value,
         high=high.value,
         at_extremes=hits / np.maximum(valid * parts.shape[2], 1),
-        excerpt=np.concatenate(pieces),
+        excerpt=excerpt.samples(),
         envelope=energy[:used] / np.where(counts[:used] > 0, counts[:used], np.nan),
         envelope_step=step,
     )
@@ -105,3 +101,28 @@ class _Extreme:
         hits = (parts.reshape(len(parts), -1) == np.repeat(value, parts.shape[2])).sum(axis=0)
         self.hits = np.where(value == self.value, self.hits, 0) + hits.reshape(len(value), -1).sum(axis=1)
         self.value = value
+
+
+class _Excerpt:
+    """Every ``stride``-th piece so far, in a buffer of fixed size. The stride doubles whenever that is full."""
+
+    def __init__(self, antennas: int) -> None:
+        self._shape = (2 * max(1, _KEPT_VALUES // (2 * PIECE * antennas)), PIECE, antennas)
+        self._pieces = np.empty(0)
+        self._rows, self._stride = 0, 1
+
+    def add(self, chunk: Array, first: int) -> None:
+        if not self._rows:
+            self._pieces = np.empty(self._shape, chunk.dtype)
+        for start in range(0, len(chunk), PIECE):
+            if (first + start) // PIECE % self._stride:
+                continue
+            if self._rows == len(self._pieces) * PIECE:
+                self._pieces[: len(self._pieces) // 2] = self._pieces[::2]
+                self._rows, self._stride = self._rows // 2, 2 * self._stride
+            piece = chunk[start : start + PIECE]
+            self._pieces[self._rows // PIECE, : len(piece)] = piece
+            self._rows += len(piece)
+
+    def samples(self) -> Array:
+        return self._pieces.reshape(-1, self._shape[2])[: self._rows]
