@@ -1,0 +1,38 @@
+"""Joint channel estimation and detection on the exact quantizer likelihood, started from ``umpa``."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qmimo.arrays import Array
+from qmimo.receiver.detectors import umpa
+from qmimo.receiver.detectors.joint.iteration import Iteration
+from qmimo.receiver.detectors.joint.known import retry_failed
+from qmimo.receiver.options import Options
+from qmimo.receiver.stages import Detection, Observation
+
+
+def detect(observation: Observation, options: Options, prior: Array | None) -> Detection:
+    """The symbols' posteriors and a better channel; or ``umpa``'s result, with the reason in ``fallback``."""
+    start = umpa.detect(observation, options, prior)
+    heard = observation.estimate.channel.any(axis=0)
+    users, antennas = np.flatnonzero(heard.any(axis=0)), np.flatnonzero(heard.any(axis=1))
+    if not len(users):
+        return start
+    # A model that does not fit may overflow. That ends in a likelihood that is not finite, and so in the fallback.
+    with np.errstate(all="ignore"):
+        iteration = Iteration(observation, start, prior, users, antennas)
+        outcome = iteration.converge()
+        if outcome is None:
+            return replace(start, fallback="the iteration diverged")
+        if observation.drifting and (outcome.variance > start.variance[users]).any():
+            return replace(start, fallback="the channel changes within the frame")
+        if observation.link.coding != "none":
+            outcome = retry_failed(observation.link, iteration, outcome, start.log_posterior, users)
+
+    log_posterior, symbols, variance = start.log_posterior.copy(), start.symbols.copy(), start.variance.copy()
+    log_posterior[..., users] = outcome.log_posterior
+    symbols[:, users], variance[users] = outcome.symbols, outcome.variance
+    channel = np.zeros_like(observation.estimate.channel)
+    channel[:, antennas[:, None], users] = outcome.channel
+    return Detection(log_posterior, symbols, variance, channel)
