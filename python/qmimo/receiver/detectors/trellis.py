@@ -3,8 +3,12 @@
 import numpy as np
 
 from qmimo.arrays import Array
+from qmimo.dsp.filters import convolve, plain
 from qmimo.errors import QmimoError
 from qmimo.link.link import Link
+from qmimo.receiver.alphabet import Alphabet
+from qmimo.receiver.detectors.spans import gaussian_detection, own_gain
+from qmimo.receiver.detectors.trellis_sweep import sweep
 from qmimo.receiver.options import Options
 from qmimo.receiver.stages import Detection, Span
 
@@ -32,11 +36,8 @@ def check(link: Link, options: Options) -> None:
 
 def detect_span(span: Span, points: Array, options: Options, prior: Array | None, iterations: int) -> Detection:
     """Sweep forwards and backwards ``iterations`` times. ``prior`` is ln P(x): (points, rows, users)."""
-    from qmimo.dsp.filters import convolve
-
-    reach = len(span.gram) // 2
-    energy = span.gram[reach].diagonal().real
-    present = np.flatnonzero(energy > 0)
+    reach, gain = len(span.gram) // 2, own_gain(span)
+    present = np.flatnonzero(span.gram[reach].diagonal().real > 0)
     log_posterior = np.zeros((len(points), *span.matched.shape), np.float32)
     if prior is not None:
         log_posterior[:] = np.maximum(prior, _IMPOSSIBLE)
@@ -46,17 +47,15 @@ def detect_span(span: Span, points: Array, options: Options, prior: Array | None
             span, points, options, log_posterior[..., present], iterations, present
         )
     residual = span.matched - convolve(decided, span.gram.transpose(0, 2, 1), reach, len(decided))
-    variance = np.divide(1, energy, out=np.zeros_like(energy), where=energy > 0)
-    symbols = (decided + residual * variance) * span.rotation.conj()
-    return Detection(log_posterior, symbols, np.where(energy > 0, variance, span.linear_variance))
+    symbols = plain((decided + residual / gain) * span.rotation.conj())
+    variance = gaussian_detection(Alphabet(points), span, symbols, 1 / gain, None).variance
+    return Detection(log_posterior, symbols, variance)
 
 
 def _iterate(
     span: Span, points: Array, options: Options, prior: Array, iterations: int, users: Array
 ) -> tuple[Array, Array]:
     """The log-posterior of these ``users``, and their decisions with the carrier phase on them."""
-    from qmimo.receiver.detectors.trellis_sweep import sweep
-
     matched = np.ascontiguousarray(span.matched[:, users], complex)
     gram = np.ascontiguousarray(span.gram[len(span.gram) // 2 :, users[:, None], users], complex)
     sent = np.ascontiguousarray(span.rotation[:, users, None] * points, np.complex64)
@@ -72,6 +71,15 @@ def _iterate(
     arrays = matched, gram, sent, prior, tentative, forward, backward, survivors, posterior
     for turn in range(2 * iterations):
         # The first sweep has no backward metrics yet, so all of the future is bias.
-        sweep(*arrays, options.memory if turn else 0, options.rule == "sum-product", turn % 2 == 1)
+        covered = options.memory if turn else 0
+        sweep(*arrays, covered, _stiffness(options.memory), options.rule == "sum-product", turn % 2 == 1)
     posterior -= posterior.max(axis=-1, keepdims=True)
     return posterior.transpose(2, 0, 1), tentative
+
+
+def _stiffness(memory: int) -> float:
+    """A symbol takes part in the messages of memory + 1 times, and each lets it yield to the other users on its own.
+
+    Unchecked, that makes a loaded link worse with every symbol of memory; so each message gets its share of the yield.
+    """
+    return memory + 1.0

@@ -27,6 +27,7 @@ def sweep(
     survivors: Array,
     posterior: Array,
     covered: int,
+    stiffness: float,
     summed: bool,
     backwards: bool,
 ) -> None:
@@ -39,6 +40,7 @@ def sweep(
         forward, backward: (time + 1, users, states): the paper's Λ^f and Λ^b.
         survivors: (time + 1, users, states): the label left behind on the best way into each state.
         covered: The lags to the future that ``backward`` accounts for. Longer ones make up the bias.
+        stiffness: Messages between users are those of ψ/stiffness, times stiffness. 1 gives the paper's.
         summed: Sum-product instead of max-log.
     """
     count, users, points = sent.shape
@@ -74,7 +76,7 @@ def sweep(
         for turn in range(2 * users - 1):
             user = turn if turn < users else 2 * users - 2 - turn
             for other in range(0 if turn < users else user + 1, user if turn < users else users):
-                _pass_message(gram, sent, echo, n, other, user, summed, scratch, messages, belief, local)
+                _pass_message(gram, sent, echo, n, other, user, stiffness, summed, scratch, messages, belief, local)
         _decide(belief, sent, n, summed, posterior, tentative)
         if backwards:
             _spread(gram, tentative, n, covered, 1.0, ahead)
@@ -164,6 +166,7 @@ def _pass_message(
     n: int,
     source: int,
     user: int,
+    stiffness: float,
     summed: bool,
     scratch: Array,
     messages: Array,
@@ -174,7 +177,7 @@ def _pass_message(
 
     No term of ψ holds both users' states, so the source's state is summed out first: 2·P^(J+2) terms, not P^(2J+2).
     """
-    states, points = echo.shape[1], sent.shape[2]
+    states, points, share = echo.shape[1], sent.shape[2], 1 / stiffness
     top = _NEVER
     for theirs in range(points):
         coupling = gram[0, user, source] * sent[n, source, theirs]
@@ -182,17 +185,17 @@ def _pass_message(
             value, total = sent[n, user, label], _NEVER
             for state in range(states):
                 branch = state * points + theirs
-                extrinsic = belief[source, branch] - messages[user, source, branch]
-                total = _join(total, extrinsic - _twice_real(value, echo[source, state, user]), summed)
-            scratch[label, theirs] = total - _twice_real(value, coupling)
+                cost = messages[user, source, branch] + _twice_real(value, echo[source, state, user])
+                total = _join(total, belief[source, branch] - share * cost, summed)
+            scratch[label, theirs] = total - share * _twice_real(value, coupling)
             top = max(top, scratch[label, theirs])
     for state in range(states):
         for label in range(points):
             branch, total = state * points + label, _NEVER
             for theirs in range(points):
                 caused = _twice_real(sent[n, source, theirs], echo[user, state, source])
-                total = _join(total, scratch[label, theirs] - caused, summed)
-            change = total - top - messages[source, user, branch]
+                total = _join(total, scratch[label, theirs] - share * caused, summed)
+            change = stiffness * (total - top) - messages[source, user, branch]
             messages[source, user, branch] += change
             belief[user, branch] += change
             local[user, branch] += change
