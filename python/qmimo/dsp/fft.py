@@ -13,7 +13,9 @@ import numpy as np
 
 from qmimo.arrays import Array
 from qmimo.dsp.jit import helper
-from qmimo.dsp.lanes import load, load_some, splat, store, store_some, times, times_j
+from qmimo.dsp.lanes import load, load_some, splat, store, store_some, times, times_conjugate, times_j
+
+_PIECE = 256
 
 
 @cache
@@ -24,7 +26,11 @@ def twiddles(size: int) -> Array:
 
 
 # Enough for any filter that a link's taps can call for.
-TWIDDLES = twiddles(8192)
+LARGEST = 8192
+TWIDDLES = twiddles(LARGEST)
+
+# glibc maps and unmaps each large array afresh, at a page fault for every 4 kB, until it has seen a larger one freed.
+np.empty(30 << 20, np.uint8)
 
 
 @helper
@@ -51,53 +57,60 @@ def scratch(count: int) -> Array:
 
 @helper
 def forward(bank: Array, start: int, size: int, table: Array) -> None:
-    """Transform, in place, the ``size`` vectors at ``start``: radix 4, decimation in frequency."""
-    length = size
-    while length >= 4:
-        gap = 2 * length
-        for j in range(length >> 2):
-            w1, w2, w3 = table[length + j], table[length + 2 * j], table[length + 3 * j]
-            at = start + 8 * j
-            while at < start + 8 * size:
-                a, b, c, d = load(bank, at), load(bank, at + gap), load(bank, at + 2 * gap), load(bank, at + 3 * gap)
-                a, b, c, d = a + c, b + d, a - c, times_j(b - d)
-                store(bank, at, a + b)
-                a, b, c = c - d, a - b, c + d
-                if j:
-                    a, b, c = times(a, w1), times(b, w2), times(c, w3)
-                store(bank, at + gap, a)
-                store(bank, at + 2 * gap, b)
-                store(bank, at + 3 * gap, c)
-                at += 4 * gap
-        length >>= 2
-    if length == 2:
-        _pairs(bank, start, size)
+    """Transform, in place, the ``size`` vectors at ``start``: radix 4, decimation in frequency.
+
+    It goes depth first, a piece at a time, so that all but the first passes stay in the nearest cache.
+    """
+    piece = min(size, _PIECE)
+    for begin in range(0, size, piece):
+        length = size
+        while length >= 4:
+            gap, run = 2 * length, max(length, piece)
+            for block in range(begin, begin + run if begin & (run - 1) == 0 else begin, length):
+                for j in range(length >> 2):
+                    at = start + 8 * (block + j)
+                    a, b = load(bank, at), load(bank, at + gap)
+                    c, d = load(bank, at + 2 * gap), load(bank, at + 3 * gap)
+                    a, b, c, d = a + c, b + d, a - c, times_j(b - d)
+                    store(bank, at, a + b)
+                    a, b, c = c - d, a - b, c + d
+                    if j:
+                        a, b = times(a, table[np.uint64(length + j)]), times(b, table[np.uint64(length + 2 * j)])
+                        c = times(c, table[np.uint64(length + 3 * j)])
+                    store(bank, at + gap, a)
+                    store(bank, at + 2 * gap, b)
+                    store(bank, at + 3 * gap, c)
+            length >>= 2
+        if length == 2:
+            _pairs(bank, start + 8 * begin, piece)
 
 
 @helper
 def inverse(bank: Array, start: int, size: int, table: Array) -> None:
     """Undo `forward`, but for a factor of ``size``."""
-    length = 4
-    if size & 0x2AAAAAAA:
-        _pairs(bank, start, size)
-        length = 8
-    while length <= size:
-        gap = 2 * length
-        for j in range(length >> 2):
-            w1 = table[length + j].conjugate()
-            w2, w3 = table[length + 2 * j].conjugate(), table[length + 3 * j].conjugate()
-            at = start + 8 * j
-            while at < start + 8 * size:
-                a, b, c, d = load(bank, at), load(bank, at + gap), load(bank, at + 2 * gap), load(bank, at + 3 * gap)
-                if j:
-                    b, c, d = times(b, w1), times(c, w2), times(d, w3)
-                a, b, c, d = a + c, b + d, a - c, times_j(b - d)
-                store(bank, at, a + b)
-                store(bank, at + gap, c + d)
-                store(bank, at + 2 * gap, a - b)
-                store(bank, at + 3 * gap, c - d)
-                at += 4 * gap
-        length <<= 2
+    piece = min(size, _PIECE)
+    for end in range(piece, size + 1, piece):
+        length = 4
+        if size & 0x2AAAAAAA:
+            _pairs(bank, start + 8 * (end - piece), piece)
+            length = 8
+        while length <= size and end & (length - 1) == 0:
+            gap = 2 * length
+            for block in range(end - max(length, piece), end, length):
+                for j in range(length >> 2):
+                    at = start + 8 * (block + j)
+                    a, b = load(bank, at), load(bank, at + gap)
+                    c, d = load(bank, at + 2 * gap), load(bank, at + 3 * gap)
+                    if j:
+                        b = times_conjugate(b, table[np.uint64(length + j)])
+                        c = times_conjugate(c, table[np.uint64(length + 2 * j)])
+                        d = times_conjugate(d, table[np.uint64(length + 3 * j)])
+                    a, b, c, d = a + c, b + d, a - c, times_j(b - d)
+                    store(bank, at, a + b)
+                    store(bank, at + gap, c + d)
+                    store(bank, at + 2 * gap, a - b)
+                    store(bank, at + 3 * gap, c - d)
+            length <<= 2
 
 
 @helper
@@ -114,17 +127,18 @@ def analyse(
     source: Array, base: int, stride: int, channels: int, first: int, low: int, high: int,
     bank: Array, item: int, size: int, table: Array,
 ) -> None:  # fmt: skip
-    """Put in ``bank`` the spectrum of the ``size`` rows from ``first``, taking those outside low..high as zero.
+    """Put in ``bank`` the spectrum of rows low..high, of which row ``first`` is at time 0 and earlier ones wrap.
 
     Row n of the flat ``source`` has ``channels`` elements, from ``base + n * stride``.
     """
     groups, step = (channels + 7) >> 3, pitch(size)
-    for row in range(size):
-        wanted = channels if low <= first + row < high else 0
-        at = base + (first + row) * stride
+    for row in range(low, low + size):
+        wanted = channels if row < high else 0
+        at, to = base + row * stride, item * groups * step + 8 * ((row - first) & (size - 1))
         for group in range(groups):
-            vector = load_some(source, at + 8 * group, wanted - 8 * group) if wanted else splat(0)
-            store(bank, (item * groups + group) * step + 8 * row, vector)
+            store(
+                bank, to + group * step, load_some(source, at + 8 * group, wanted - 8 * group) if wanted else splat(0)
+            )
     for group in range(groups):
         forward(bank, (item * groups + group) * step, size, table)
 

@@ -87,9 +87,8 @@ def overlap_save(
     for done in range(0, blocks, max(batch, 1)):
         items = min(batch, blocks - done)
         for item in range(items):
-            analyse(
-                flat, zero, inputs, inputs, first + (done + item) * hop - before, zero, time, source, item, size, table
-            )
+            row = first + (done + item) * hop - before
+            analyse(flat, zero, inputs, inputs, row, max(row, 0), min(time, row + size), source, item, size, table)
         multiply(source, bank, product, items, inputs, wide_out, size, np.bool_(False))
         for item in range(items):
             row = (done + item) * hop
@@ -123,6 +122,7 @@ def correlate_kernel(reference: Array, signal: Array, lags: int, first: int, tab
         for item in range(items):
             row = (done + item) * hop
             analyse(reference.ravel(), zero, rows, rows, row, row, min(time, row + hop), left, item, size, table)
-            analyse(signal.ravel(), zero, columns, columns, row + first, zero, signal_time, right, item, size, table)
+            row, stop = row + first, min(signal_time, row + first + size)
+            analyse(signal.ravel(), zero, columns, columns, row, max(row, 0), stop, right, item, size, table)
         multiply(left, right, bank, rows, items, wide_right, size, np.bool_(True))
     return spectra_taps(bank, size, zero, lags, rows, columns, table)

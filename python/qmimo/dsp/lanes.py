@@ -156,9 +156,9 @@ def _swap(builder: Any, a: Any) -> Any:
     return _shuffle(builder, a, (lane ^ 1 for lane in range(FLOATS)))
 
 
-def _times(builder: Any, a: Any, b: Any) -> Any:
+def _times(builder: Any, a: Any, b: Any, sign: float) -> Any:
     real = _shuffle(builder, b, (lane & ~1 for lane in range(FLOATS)))
-    imaginary = builder.fmul(_shuffle(builder, b, (lane | 1 for lane in range(FLOATS))), _constant(-1.0, 1.0))
+    imaginary = builder.fmul(_shuffle(builder, b, (lane | 1 for lane in range(FLOATS))), _constant(-sign, sign))
     crossed = builder.fmul(_swap(builder, a), imaginary, flags=_FUSE)
     return builder.fadd(builder.fmul(a, real, flags=_FUSE), crossed, flags=_FUSE)
 
@@ -212,7 +212,8 @@ splat = _operation(lambda builder, a: a)
 
 # Of complex lanes. ``squared_magnitude`` is in both lanes of each pair; ``real_parts`` takes 16 numbers in two vectors.
 swap = _operation(_swap)
-times = _operation(_times)
+times = _operation(lambda builder, a, b: _times(builder, a, b, 1.0))
+times_conjugate = _operation(lambda builder, a, b: _times(builder, a, b, -1.0))
 times_j = _operation(lambda builder, a: builder.fmul(_swap(builder, a), _constant(-1.0, 1.0), flags=_FUSE))
 conjugate = _operation(lambda builder, a: builder.fmul(a, _constant(1.0, -1.0), flags=_FUSE))
 squared_magnitude = _operation(_squared_magnitude)

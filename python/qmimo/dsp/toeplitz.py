@@ -1,7 +1,7 @@
 """Regularised least squares for the taps of a convolution, by conjugate gradients.
 
-X is the convolution matrix of some known symbols. X^H·X is block Toeplitz, so it is applied by FFT and never formed:
-memory is that of the taps, and nothing has to be factorised again when the prior, the noise or a carrier offset changes.
+X is the convolution matrix of some known symbols. X^H·X is block Toeplitz, so it is applied by FFT and never formed.
+Memory is that of the taps, and a new prior, noise power or carrier offset needs no new factorisation.
 """
 
 import numpy as np

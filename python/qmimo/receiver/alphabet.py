@@ -1,11 +1,13 @@
 """What the receiver needs to know about a constellation, worked out once."""
 
+import math
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from qmimo.arrays import Array
 from qmimo.dsp.jit import kernel
+from qmimo.dsp.lanes import imaginary_parts, load_some, maximum, minimum, real_parts, rounded, store
 from qmimo.link.link import Link
 
 _GRID = 64
@@ -37,11 +39,15 @@ class Alphabet:
         )
         self._reach = 1.1 * float(np.abs(points.view(np.float32)).max())
         axis = ((np.arange(_GRID) + 0.5) * 2 / _GRID - 1) * self._reach
-        self._grid = np.abs(axis[:, None, None] + 1j * axis[:, None] - points).argmin(2).astype(np.uint8)
+        self._grid = np.abs(axis[:, None, None] + 1j * axis[:, None] - points).argmin(2).astype(np.uint8).ravel()
 
     def nearest(self, symbols: Array) -> Array:
         """The label of the nearest point to each of (time, users) ``symbols``, but for a sliver along each border."""
-        return _look_up(symbols, self._grid, self._reach)
+        return _look_up(symbols, self._grid, self._reach).reshape(symbols.shape)
+
+    def error_rate(self, variance: float) -> float:
+        """The chance that noise of this variance carries a symbol past one of two opposite neighbours."""
+        return math.erfc(self.spacing / (2 * math.sqrt(variance)))
 
     def noise_variance(self, scatter: Array, count: int, expected: Array) -> Array:
         """The noise variance behind a mean squared distance to the nearest point, over ``count`` symbols.
@@ -70,14 +76,15 @@ class Alphabet:
 
 @kernel
 def _look_up(symbols: Array, grid: Array, reach: float) -> Array:
-    time, users = symbols.shape
-    labels, scale = np.empty((time, users), np.uint8), np.float32(_GRID / (2 * reach))
-    middle, last = np.float32(_GRID / 2), np.float32(_GRID - 1)
-    for row in range(time):
-        for user in range(users):
-            real, imaginary = symbols[row, user].real * scale + middle, symbols[row, user].imag * scale + middle
-            i = np.uint32(min(real, last)) if real > 0 else np.uint32(0)
-            labels[row, user] = grid[i, np.uint32(min(imaginary, last)) if imaginary > 0 else np.uint32(0)]
+    labels, cells = np.empty(symbols.size, np.uint8), np.empty(symbols.size + 16, np.float32)
+    scale, middle = _GRID / (2 * reach), (_GRID - 1) / 2
+    for at in range(0, symbols.size, 16):
+        low, high = load_some(symbols, at, symbols.size - at), load_some(symbols, at + 8, symbols.size - at - 8)
+        low = rounded(minimum(maximum(low * scale + middle, 0), _GRID - 1))
+        high = rounded(minimum(maximum(high * scale + middle, 0), _GRID - 1))
+        store(cells, at, real_parts(low, high) * _GRID + imaginary_parts(low, high))
+    for at in range(symbols.size):
+        labels[at] = grid[np.uint32(cells[at])]
     return labels
 
 

@@ -3,10 +3,13 @@
 import numpy as np
 
 from qmimo.arrays import Array
-from qmimo.dsp.fft import TWIDDLES, multiply, pitch, power_of_two, scratch
+from qmimo.dsp.fft import LARGEST, TWIDDLES, analyse, multiply, pitch, power_of_two, scratch
 from qmimo.dsp.filters import block_size, cleared, overlap_save, spectra_taps, tap_spectra
-from qmimo.dsp.jit import kernel
-from qmimo.dsp.lanes import load, store, times
+from qmimo.dsp.jit import helper, kernel
+from qmimo.dsp.lanes import if_less, load, squared_magnitude, store, times
+
+_MOST_VALUES = 1 << 24
+_COLUMNS = np.array([0, -9, 1, -9, 2, -9, 3, -9, 4, -9, 5, -9, 6, -9, 7, -9], np.float32)  # of each real lane
 
 
 def matched_filter(rows: Array, channel: Array) -> tuple[Array, Array]:
@@ -17,12 +20,12 @@ def matched_filter(rows: Array, channel: Array) -> tuple[Array, Array]:
     return _matched_filter(rows, np.conjugate(channel[::-1], order="C"), TWIDDLES)
 
 
-def equalise(matched: Array, gram: Array, precision: Array, first: int, count: int) -> tuple[Array, Array]:
-    """(G + precision)^-1·matched on ``count`` rows from ``first``, and the mean of that inverse's diagonal.
+def equalise(matched: Array, gram: Array, precision: Array) -> tuple[Array, Array]:
+    """(G + precision)^-1·matched, without the outer rows of `matched_filter`, and the mean of that inverse's diagonal.
 
-    These are the LMMSE estimate, and its error variance for each user, if user k's symbols have variance 1/precision[k].
+    They are the LMMSE estimate and each user's error variance, if user k's symbols have variance 1/precision[k].
     """
-    return _equalise(matched, gram, precision, first, count, TWIDDLES)
+    return _equalise(matched, gram, precision, TWIDDLES)
 
 
 @kernel
@@ -42,42 +45,63 @@ def _matched_filter(rows: Array, taps: Array, table: Array) -> tuple[Array, Arra
     return matched, gram
 
 
-@kernel
-def _equalise(
-    matched: Array, gram: Array, precision: Array, first: int, count: int, table: Array
-) -> tuple[Array, Array]:
-    lags, users, _ = gram.shape
-    reach, groups = lags >> 1, (users + 7) >> 3
-    size = power_of_two(max(256, 8 * reach))
-    step, margin = pitch(size), size >> 2
-    # Filters multiply from the right, so this is G transposed, with lag 0 first.
-    taps = cleared(size * users * users).reshape(size, users, users)
-    for lag in range(lags):
-        for user in range(users):
-            for other in range(users):
-                taps[(lag - reach) & (size - 1), user, other] = gram[lag, other, user]
-    error = np.empty(users)
-    for user in range(users):
-        taps[0, user, user] = taps[0, user, user].real * (1 + 1e-6) + precision[user]  # the hair outweighs rounding
-        error[user] = 0
-    bank, matrix, width = tap_spectra(taps, size, table), scratch(8 * users * groups), 8 * groups
+@helper
+def _invert(bank: Array, users: int, size: int, precision: Array, diagonal: Array) -> None:
+    """Invert each bin's matrix in place, by Gauss-Jordan, and copy its diagonal to the one item of ``diagonal``."""
+    groups, step = (users + 7) >> 3, pitch(size)
+    matrix, width = scratch(8 * users * groups), 8 * groups
     for bin_ in range(0, 8 * size, 8):
         for at in range(users * groups):
             store(matrix, 8 * at, load(bank, at * step + bin_))
-        for pivot in range(users):  # Gauss-Jordan in place; a positive definite matrix needs no pivoting
-            reciprocal = 1 / max(matrix[pivot * width + pivot].real, np.float32(precision[pivot]))
-            matrix[pivot * width + pivot] = 1
+        for pivot in range(users):  # a positive definite matrix needs no pivoting
+            own, lane = pivot * width + (pivot & ~7), pivot & 7
+            unit = if_less((load(_COLUMNS, 0) - lane) * (load(_COLUMNS, 0) - lane), 0.1, 1, 0)
+            reciprocal = 1 / max(matrix[own + lane].real, np.float32(precision[pivot]))
+            # The pivot's column takes the place of the identity's.
+            store(matrix, own, if_less(0, squared_magnitude(unit), unit, load(matrix, own)))
             for at in range(pivot * width, (pivot + 1) * width, 8):
                 store(matrix, at, load(matrix, at) * reciprocal)
             for row in range(users):
                 if row != pivot:
-                    factor = matrix[row * width + pivot]
+                    factor = matrix[np.uint64(row * width + pivot)]
                     for column in range(0, width, 8):
-                        at = row * width + column
-                        store(matrix, at, load(matrix, at) - times(load(matrix, pivot * width + column), factor))
-                    matrix[row * width + pivot] = -factor * np.float32(reciprocal)
+                        value = load(matrix, row * width + column)
+                        value = if_less(0, squared_magnitude(unit), 0, value) if column == pivot & ~7 else value
+                        store(matrix, row * width + column, value - times(load(matrix, pivot * width + column), factor))
         for at in range(users * groups):
             store(bank, at * step + bin_, load(matrix, 8 * at))
         for user in range(users):
-            error[user] += matrix[user * width + user].real / size
-    return overlap_save(matched, bank, size, margin, margin, users, first, count, table), error
+            diagonal[np.uint64((user >> 3) * step + bin_ + (user & 7))] = matrix[np.uint64(user * width + user)]
+
+
+@kernel
+def _equalise(matched: Array, gram: Array, precision: Array, table: Array) -> tuple[Array, Array]:
+    lags, users, _ = gram.shape
+    reach, groups, error = lags >> 1, (users + 7) >> 3, np.empty(users)
+    # Filters multiply from the right, so this is G transposed.
+    taps = scratch(gram.size).reshape(lags, users, users)
+    for lag in range(lags):
+        for user in range(users):
+            for other in range(users):
+                taps[lag, user, other] = gram[lag, other, user]
+    for user in range(users):
+        taps[reach, user, user] = gram[reach, user, user].real * (1 + 1e-6) + precision[user]  # outweighs rounding
+
+    # Blocks overlap by half. Near a null, or with as many users as antennas, the inverse rings on and needs long ones.
+    size = power_of_two(max(128, 8 * reach))
+    while True:
+        bank, diagonal = scratch(users * groups * pitch(size)), cleared(groups * pitch(size))
+        for user in range(users):
+            analyse(taps.ravel(), user * users, users * users, users, reach, np.int64(0), lags, bank, user, size, table)
+        _invert(bank, users, size, precision, diagonal)
+        response, ringing = spectra_taps(diagonal, size, np.int64(0), size, np.int64(1), users, table), False
+        for user in range(users):
+            error[user], gain, tail = response[0, 0, user].real, gram[reach, user, user].real, 0.0
+            for lag in range(size >> 2, (size >> 1) + 1):
+                tail += response[lag, 0, user].real ** 2 + response[lag, 0, user].imag ** 2
+            ringing |= gain * (1 + gain / precision[user]) * tail > 0.003 * error[user]
+        if not ringing or size > 2 * len(matched) or 2 * size > LARGEST or 2 * bank.size > _MOST_VALUES:
+            break
+        size *= 2
+    count = len(matched) - 2 * reach
+    return overlap_save(matched, bank, size, size >> 2, size >> 2, users, reach, count, table), error

@@ -18,6 +18,9 @@ from qmimo.receiver.pilots import Training, pilots_of
 from qmimo.receiver.stages import Burst, Estimate
 from qmimo.receiver.sync.carrier import measure_carrier, significant
 
+# By ADC bits: a little under the share of the power that the best step leaves as distortion.
+_LEAST_DISTORTION = {1: 0.3, 2: 0.09, 3: 0.028, 4: 0.008}
+
 
 class _PilotRows:
     """The rows of a frame that hold its pilots, corrected and scaled to unit power, and their correlation."""
@@ -38,19 +41,21 @@ def estimate_channel(link: Link, burst: Burst, options: Options) -> Estimate:
     training = pilots.rotated(offsets)
     rows, fit = _first_fit(training, samples, seen, pilots.cautious_profile / link.users)
 
-    live = (rows.power > 0) & (seen.power > 0)
-    for _ in range(3):
-        assumed, deaf = pool_noise(fit.noise, fit.freedom, training.rows, live)
-        prior, present = learn_prior(link.tap_powers, training.energy, fit.evidence, fit.snr, fit.weight * ~deaf)
-        signal = signal_power(training, prior, assumed) if present.any() else np.ones_like(assumed)
-        fit = fit_taps(training, rows.correlation, prior, signal, assumed, fit.taps)
-        noise, deaf = pool_noise(fit.noise, fit.freedom, training.rows, live)
-        if (noise > 0.6 * assumed).all():
-            break
-
     bits = burst.adc_bits if burst.adc_bits is not None else seen.bits
     bits = bits if options.adc_bits is None else options.adc_bits
     bits_in_rows = bits if link.samples_per_symbol == 1 else 0
+    # With few users, a clean antenna may fit its pilots exactly, and still distort once the phase has moved on.
+    floor = _LEAST_DISTORTION.get(bits_in_rows, 0.0)
+    live = (rows.power > 0) & (seen.power > 0)
+    for _ in range(3):
+        assumed, deaf = pool_noise(fit.noise, fit.freedom, training.rows, live, floor)
+        prior, present = learn_prior(link.tap_powers, training.energy, fit.evidence, fit.snr, fit.weight * ~deaf)
+        signal = signal_power(training, prior, assumed) if present.any() else np.ones_like(assumed)
+        fit = fit_taps(training, rows.correlation, prior, signal, assumed, fit.taps)
+        noise, deaf = pool_noise(fit.noise, fit.freedom, training.rows, live, floor)
+        if (noise > 0.6 * assumed).all():
+            break
+
     channel, error = fit.taps.transpose(0, 2, 1), fit.error
     if options.estimator != "white" and present.any():
         module = importlib.import_module(f"qmimo.receiver.estimators.{options.estimator.replace('-', '_')}")

@@ -7,8 +7,8 @@ from qmimo.arrays import Array
 from qmimo.dsp.filters import correlate
 from qmimo.link.link import Link
 
-# The share of values at the extremes of a well-driven ADC, by bits; twice as many is clipping.
-_AT_EXTREMES = {2: 0.32, 3: 0.08, 4: 0.025}
+# The share of values at the extremes of an ADC that is driven about 6 dB too hard, by its bits.
+_CLIPPING = {1: 2.0, 2: 0.65, 3: 0.37, 4: 0.2, 5: 0.12, 6: 0.08}
 
 
 def adc_faults(seen: Survey) -> dict[int, str]:
@@ -17,7 +17,7 @@ def adc_faults(seen: Survey) -> dict[int, str]:
     live = sorted(level for level in power if level > 0)
     if not live:
         return dict.fromkeys(range(len(power)), "dead")
-    typical, usual = live[len(live) // 2], _AT_EXTREMES.get(seen.bits, 0.015)
+    typical, too_many = live[len(live) // 2], _CLIPPING.get(seen.bits, 0.05)
     full_scale = (seen.high - seen.low).max() / 2 if seen.bits else np.inf
     off_centre = seen.mean - (0.5 + 0.5j) * (seen.high.max() + seen.low.min()) * (0 < seen.bits <= 8)
     shift = np.abs(off_centre.view(float)).reshape(-1, 2).max(1).tolist()
@@ -27,14 +27,10 @@ def adc_faults(seen: Survey) -> dict[int, str]:
             faults[antenna] = "dead"
         elif shift[antenna] > 0.45 * full_scale:
             faults[antenna] = "saturated by DC offset"
-        elif (
-            seen.bits != 1
-            and clipped > max(min(4 * usual, 0.7), 0.05)
-            and seen.high[antenna] - seen.low[antenna] > 1.5 * seen.step[antenna]
-        ):
+        elif level < 0.06 * typical or (seen.bits > 1 and level < 0.4 * typical and clipped > 0.95):
+            faults[antenna] = "weak"  # at worst it reaches only the two innermost levels
+        elif clipped > too_many:
             faults[antenna] = "clipping"
-        elif level < 0.07 * typical or (seen.bits > 2 and level < 0.25 * typical and clipped > 0.95):
-            faults[antenna] = "weak"
     return faults
 
 

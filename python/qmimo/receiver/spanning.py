@@ -26,11 +26,10 @@ def equalised_span(samples: Array, channel: Array, rows: slice, keep: slice, pha
     """The span whose symbols reach ``samples``, at unit noise. ``phase`` is its rotation, or a tracker to find it."""
     reach, count = len(channel) - 1, rows.stop - rows.start
     matched, gram = matched_filter(samples, channel)
-    gram[reach].imag[np.diag_indices(gram.shape[1])] = 0
-    linear, error = equalise(matched, gram, np.ones(gram.shape[1]), reach, count)
+    linear, error = equalise(matched, gram, np.ones(gram.shape[1]))
     gain = np.maximum(1 - error, 1 / UNKNOWN)
     linear *= (1 / gain).astype(np.float32)
     variance = error / gain
     rotation = phase.follow(linear, variance, rows.start, keep) if isinstance(phase, PhaseTracker) else phase
     linear *= rotation.conj()
-    return Span(rows, keep, matched[reach : reach + count], gram, rotation, linear, variance)
+    return Span(rows, keep, matched[reach : reach + count], gram, rotation, linear, variance, matched)

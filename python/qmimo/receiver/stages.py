@@ -78,6 +78,7 @@ class Span:
         rotation: (rows, users), complex64: each user's carrier phase as a unit phasor.
         linear: (rows, users), complex64: the LMMSE equaliser's unbiased estimate of x.
         linear_variance: (users,): the variance of its error.
+        whole_matched: ``matched`` with ``reach`` more rows on either side, for filters that look past the ends.
     """
 
     rows: slice
@@ -87,6 +88,7 @@ class Span:
     rotation: Array
     linear: Array
     linear_variance: Array
+    whole_matched: Array
 
 
 @dataclass

@@ -14,7 +14,7 @@ from qmimo.dsp.jit import helper, kernel
 from qmimo.dsp.lanes import largest, load, load_some, store, store_some, times
 from qmimo.receiver.alphabet import Alphabet
 from qmimo.receiver.detectors.posterior import gaussian_posterior
-from qmimo.receiver.detectors.spans import gaussian_detection, own_gain
+from qmimo.receiver.detectors.spans import feedback_variance, own_gain
 from qmimo.receiver.stages import Detection, Span
 
 # Points of one user, its decision included, on which messages are kept.
@@ -40,9 +40,10 @@ def detect_span(span: Span, alphabet: Alphabet, prior: Array | None, iterations:
         residual, labels, span.rotation, response, points, alphabet.neighbours, alphabet.steps,
         _NO_PRIOR if prior is None else prior, 2 * iterations - from_zero,
     )  # fmt: skip
-    detection = gaussian_detection(alphabet, span, symbols, 1 / gain, prior)
-    _add_messages(detection.log_posterior, notes, 1 / (gain * detection.variance))
-    return detection
+    variance = feedback_variance(alphabet, span, symbols)
+    log_posterior = gaussian_posterior(points, symbols, variance, prior)
+    _add_messages(log_posterior, notes, 1 / (gain * variance))
+    return Detection(log_posterior, symbols, variance)
 
 
 @helper

@@ -17,10 +17,11 @@ from qmimo.receiver.spanning import UNKNOWN
 from qmimo.receiver.stages import Detection, Span
 
 _DAMPING = 0.85
+_HEDGE = 7.0  # nats
 
 
 def detect_span(span: Span, alphabet: Alphabet, prior: Array | None, iterations: int) -> Detection:
-    points, gain, count = alphabet.points, own_gain(span), len(span.matched)
+    points, gain = alphabet.points, own_gain(span)
     taps = np.ascontiguousarray(span.gram.transpose(0, 2, 1))
     symbols, variance = span.linear, span.linear_variance
     fed_back, doubt = np.zeros_like(symbols), np.ones_like(variance)
@@ -31,11 +32,16 @@ def detect_span(span: Span, alphabet: Alphabet, prior: Array | None, iterations:
         fed_back += step * ((mean - share.astype(np.float32) * symbols) / (1 - share).astype(np.float32) - fed_back)
         doubt += step * (np.minimum(variance * share / (1 - share), 2) - doubt)
 
-        residual = span.matched - convolve(fed_back * span.rotation, taps, len(taps) // 2, count)
-        correction, error = equalise(residual, span.gram, 1 / doubt, 0, count)
+        residual = span.whole_matched - convolve(fed_back * span.rotation, taps)
+        correction, error = equalise(residual, span.gram, 1 / doubt)
         learnt = np.maximum(1 - error / doubt, 1 / UNKNOWN)
         symbols = fed_back + correction * span.rotation.conj() / learnt.astype(np.float32)
         previous, variance = variance, np.maximum(error / learnt, 1 / gain)
         if (np.abs(variance / previous - 1) < 0.003).all():
             break
-    return gaussian_detection(alphabet, span, symbols, variance, prior)
+    detection = gaussian_detection(alphabet, span, symbols, variance, prior)
+    # Wrong symbols can back each other up, so what the linear equaliser found likely is never ruled out altogether.
+    cautious = gaussian_posterior(points, span.linear, span.linear_variance, prior)
+    cautious += detection.log_posterior.max(0) - cautious.max(0) - _HEDGE
+    np.maximum(detection.log_posterior, cautious, out=detection.log_posterior)
+    return detection

@@ -33,10 +33,30 @@ def gaussian_detection(
     alphabet: Alphabet, span: Span, symbols: Array, variance: Array, prior: Array | None
 ) -> Detection:
     """The detection for equalised ``symbols`` whose ``variance`` a model predicts, corrected by what they show."""
-    kept = symbols[span.keep]
-    scatter = _scatter(kept, alphabet.nearest(kept), alphabet.points)
-    variance = np.where(variance < 0.1 * UNKNOWN, alphabet.noise_variance(scatter, len(kept), variance), UNKNOWN)
+    variance = measured_variance(alphabet, symbols[span.keep], variance)
     return Detection(gaussian_posterior(alphabet.points, symbols, variance, prior), symbols, variance)
+
+
+def measured_variance(alphabet: Alphabet, symbols: Array, expected: Array) -> Array:
+    """The variance of the error in (time, users) ``symbols``: as ``expected``, unless they show otherwise."""
+    scatter = _scatter(symbols, alphabet.nearest(symbols), alphabet.points)
+    return np.where(expected < 0.1 * UNKNOWN, alphabet.noise_variance(scatter, len(symbols), expected), UNKNOWN)
+
+
+def feedback_variance(alphabet: Alphabet, span: Span, symbols: Array) -> Array:
+    """The variance of the error in ``symbols`` from which hard decisions were cancelled.
+
+    Decisions are drawn to whatever fits the noise, so where many are wrong the symbols look cleaner than they are.
+    There the wrong decisions' interference is predicted, and the model is checked on the linear equaliser's output.
+    """
+    gain = own_gain(span)
+    variance = measured_variance(alphabet, symbols[span.keep], 1 / gain)
+    wrong = np.array([alphabet.error_rate(value) for value in variance.tolist()])
+    if wrong[variance < 0.1 * UNKNOWN].max(initial=0) < 0.02:
+        return variance
+    linear = measured_variance(alphabet, span.linear[span.keep], span.linear_variance)
+    predicted = 1 / gain + coupling(span) @ (2 * wrong * alphabet.spacing**2) / gain**2
+    return np.maximum(variance, linear * np.minimum(predicted / span.linear_variance, 1))
 
 
 def own_gain(span: Span) -> Array:

@@ -3,8 +3,6 @@
 This module picks the form that the options call for.
 """
 
-import math
-
 from qmimo.arrays import Array
 from qmimo.receiver.alphabet import Alphabet, alphabet_of
 from qmimo.receiver.detectors import hard_feedback, soft_feedback
@@ -32,6 +30,6 @@ def detect(observation: Observation, options: Options, prior: Array | None) -> D
 def _would_collapse(span: Span, alphabet: Alphabet) -> bool:
     """Whether, for some user, interference costs the linear equaliser much and its decisions are unreliable."""
     for variance, gain in zip(span.linear_variance.tolist(), own_gain(span).tolist()):
-        if variance * gain > 1.6 and math.erfc(alphabet.spacing / (2 * math.sqrt(variance))) > 1e-3:
+        if variance * gain > 1.4 and alphabet.error_rate(variance) > 1e-3:
             return True
     return False

@@ -66,7 +66,7 @@ def learn_prior(profile: Array, energy: Array, evidence: Array, snr: Array, weig
 
 
 @kernel
-def pool_noise(noise: Array, freedom: Array, rows: int, live: Array) -> tuple[Array, Array]:
+def pool_noise(noise: Array, freedom: Array, rows: int, live: Array, floor: float) -> tuple[Array, Array]:
     """Each antenna's noise share, drawn towards the array's as far as chance explains the gap, and which hear nothing.
 
     An antenna hears nothing if its signal share is both insignificant and far below that of the good antennas.
@@ -81,7 +81,7 @@ def pool_noise(noise: Array, freedom: Array, rows: int, live: Array) -> tuple[Ar
     for antenna in range(len(noise)):
         taken, share = freedom[antenna], 1 - noise[antenna]
         variance = (taken + 1) / (rows * (rows - taken))
-        deaf[antenna] = not live[antenna] or (share < min(3.5 * variance**0.5, 0.25 * good) and good**2 > 16 * variance)
+        deaf[antenna] = not live[antenna] or (share < min(3.5 * variance**0.5, 0.2 * good) and good**2 > 40 * variance)
         if not deaf[antenna]:
             level = math.log(noise[antenna])
             count, mean, spread = count + 1, mean + level, spread + level * level
@@ -90,4 +90,5 @@ def pool_noise(noise: Array, freedom: Array, rows: int, live: Array) -> tuple[Ar
     pull = min(1.0, chance * max(count - 3, 0) / max(count * (spread - count * mean * mean), 1e-30))
     for antenna in range(len(noise)):
         pooled[antenna] = 1.0 if deaf[antenna] else math.exp(pull * mean + (1 - pull) * math.log(noise[antenna]))
+        pooled[antenna] = max(pooled[antenna], floor)
     return pooled, deaf

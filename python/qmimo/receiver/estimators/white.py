@@ -44,7 +44,7 @@ class Fit(NamedTuple):
 def fit_taps(
     training: Training, correlation: Array, prior: Array, signal: Array, noise: Array, taps: Array | None = None
 ) -> Fit:
-    """The LMMSE taps, when tap (l, k, m) has variance prior[l, k]·signal[m]. ``taps`` is a guess, and is overwritten."""
+    """The LMMSE taps, if tap (l, k, m) has variance prior[l, k]·signal[m]. A guess in ``taps`` is overwritten."""
     taps = np.zeros_like(correlation) if taps is None else taps
     ridge = noise / signal
     # Stop when what is left to gain is a small part of the error that the noise causes anyway.

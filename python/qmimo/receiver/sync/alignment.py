@@ -4,7 +4,8 @@ import numpy as np
 
 from qmimo.arrays import Array
 from qmimo.dsp.columns import normalise
-from qmimo.dsp.filters import correlate
+from qmimo.dsp.filters import convolve, correlate
+from qmimo.receiver.estimators.white import fit_taps, signal_power
 from qmimo.receiver.pilots import Pilots
 from qmimo.receiver.sync.carrier import Lock, lock_on, significant
 
@@ -31,6 +32,27 @@ def align(pilots: Pilots, window: Array) -> tuple[int, Lock]:
             return start - reach, lock
         start, offsets = better, significant(lock.carrier)
         tried.add(start)
+
+
+def surprise_of_fit(pilots: Pilots, lock: Lock) -> float:
+    """−ln of the chance that random pilots would explain the samples so well, even if all antennas heard the same.
+
+    With short pilots this is the sharper test, because it is free of the side lobes that blur the search's score.
+    """
+    training, prior = lock.training, pilots.cautious_profile / pilots.link.users
+    fit, rows = lock.fit, lock.residual + convolve(training.symbols, lock.fit.taps, 0, pilots.rows)
+    for _ in range(3):
+        noise = np.minimum(fit.noise, 0.98)
+        correlation = correlate(training.symbols, rows, training.taps)
+        fit = fit_taps(training, correlation, prior, signal_power(training, prior, noise), noise, fit.taps.copy())
+    live = rows.any(0)
+    left = (fit.noise * (1 - fit.freedom / pilots.rows))[live].mean() if live.any() else 1.0
+    # Rows that hold only the pilots' weak tail are explained by any pilots, so they count for nothing.
+    length = pilots.link.pilot_length
+    taken = min(fit.freedom.max(), prior.size) / length
+    if taken >= 1 or left >= 1 - taken:
+        return 0.0
+    return float(length * (taken * np.log(taken / (1 - left)) + (1 - taken) * np.log((1 - taken) / left)))
 
 
 def _by_correlation(pilots: Pilots, window: Array, lags: int) -> int:

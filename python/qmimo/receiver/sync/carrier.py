@@ -51,7 +51,10 @@ def lock_on(pilots: Pilots, rows: Array, offsets: Array) -> Lock:
         fit = fit_taps(training, correlation, prior, signal_power(training, prior, noise), noise, fit and fit.taps)
         residual = rows - convolve(training.symbols, fit.taps, 0, len(rows))
 
-        weighted = fit.taps.conj() * (2 / fit.noise).astype(np.float32)
+        # A coarse ADC can hide a slow rotation, so an antenna that fits exactly must not outvote the rest.
+        weighted = fit.taps.conj() * (
+            2 / np.maximum(fit.noise, 0.7 * sorted(fit.noise)[3 * len(fit.noise) // 4])
+        ).astype(np.float32)
         slope = (weighted * correlate(training.symbols * pilots.ramp, residual, link.taps)).imag.sum((0, 2))
         curvature = (weighted * fit.taps).real.sum((0, 2)) * pilots.spread * (1 - fit.freedom.max() / len(rows))
         variance = 1 / (curvature + pilots.offset_range**-2)

@@ -16,10 +16,10 @@ from qmimo.link.link import Link
 from qmimo.receiver.faults import adc_faults
 from qmimo.receiver.pilots import pilots_of
 from qmimo.receiver.stages import Burst
-from qmimo.receiver.sync.alignment import align, margin
+from qmimo.receiver.sync.alignment import align, margin, surprise_of_fit
 from qmimo.receiver.sync.carrier import Lock
 from qmimo.receiver.sync.history import History
-from qmimo.receiver.sync.search import Search, search_antennas
+from qmimo.receiver.sync.search import CERTAIN, Search, search_antennas
 from qmimo.receiver.sync.symbols import SymbolReader
 
 
@@ -101,9 +101,12 @@ class FrameSync:
     def _acquire(self, delay: float, score: float) -> None:
         time = delay * self._period
         window = self._window(time)
-        if not self._search.confirms(window[self._margin : -self._margin], score):
+        confirmed = self._search.confirms(window[self._margin : -self._margin], score)
+        if not confirmed and not self._search.short:
             return
         start, lock = align(self._pilots, window)
+        if not confirmed and surprise_of_fit(self._pilots, lock) < CERTAIN:
+            return
         time += start * self._period
         if self._period > 1:
             time, lock = self._best_timing(time)

@@ -1,7 +1,7 @@
 """The search for pilots at every delay.
 
-The score of a delay is the energy of the correlation with each user's pilots, over the link's taps and some antennas,
-each divided by that antenna's power under the pilots. Its mean is 1 where there are no pilots, at any scale.
+The score of a delay is the energy of the correlation with each user's pilots, over some antennas and the link's
+profile, each divided by that antenna's power under the pilots. Its mean is 1 without pilots, at any scale.
 """
 
 import math
@@ -12,12 +12,25 @@ from qmimo.arrays import Array
 from qmimo.dsp.fft import analyse, forward, inverse, pitch, scratch, twiddles
 from qmimo.dsp.filters import correlate
 from qmimo.dsp.jit import kernel
-from qmimo.dsp.lanes import exp, if_less, load, load_some, log, maximum, splat, squared_magnitude, store, times, total
+from qmimo.dsp.lanes import (
+    exp,
+    if_less,
+    largest,
+    load,
+    load_some,
+    log,
+    maximum,
+    splat,
+    squared_magnitude,
+    store,
+    times_conjugate,
+    total,
+)
 from qmimo.link.link import Link
 
-# −ln of the chance that noise passes at one delay: for a first look, and for a frame.
+# −ln of the chance that noise passes at one delay: for a look where pilots are short, and for a frame.
 _WORTH_A_LOOK = 12.0
-_CERTAIN = 22.0
+CERTAIN = 22.0
 
 
 def search_antennas(link: Link, antennas: int) -> Array:
@@ -41,17 +54,22 @@ class Search:
         unit = link.pilots / np.linalg.norm(link.pilots, axis=0)
         self._spectra = _spectra(np.ascontiguousarray(unit, np.complex64), self.size, self._table)
         self._real = float(np.mean(np.abs((unit**2).sum(0)) ** 2))
-        unknowns = link.users * link.taps
+        self._weights = (0.6 * link.tap_powers.mean(1) + 0.4 / link.taps).astype(np.float32)
+        self._overlaps = np.correlate(self._weights, self._weights, "full")[link.taps - 1 :].astype(float)
+        self._variance = self._overlaps[0] / link.users  # of the score of one antenna's noise
         # No window can score more than one that is all pilots, so short pilots can have a lower threshold.
-        self._top = link.pilot_length / unknowns * (1 + math.sqrt((unknowns - 1) / link.pilot_length)) ** 2 + 1e-3
+        unknowns, length = link.users * link.taps, link.pilot_length
+        ceiling = length / link.users * float(self._weights.max()) * (1 + math.sqrt((unknowns - 1) / length)) ** 2
+        self._top = max(ceiling, 1.001)
+        self.short = length < max(64, 3 * unknowns)
 
     def peaks(self, symbols: Array) -> list[list[float]]:
         """[delay, score] of each peak worth a look in (whole hops + overlap, antennas) ``symbols``."""
-        link = self._link
-        found = _peaks(
-            symbols, self._spectra, link.pilot_length, link.taps, link.users, self.size, self._top, self._table
-        )
-        return found.tolist()
+        least = _WORTH_A_LOOK if self.short else CERTAIN
+        shape = self._link.pilot_length, self._link.users, self.size
+        return _peaks(
+            symbols, self._spectra, self._weights, *shape, self._variance, self._top, least, self._table
+        ).tolist()
 
     def confirms(self, window: Array, score: float) -> bool:
         """Whether ``score`` is too high to be chance, in a ``window`` that was centred and scaled to unit power.
@@ -60,23 +78,32 @@ class Search:
         window's own correlations tell by how much.
         """
         link = self._link
-        if _surprise(score, 4 * (1 + self._real) / link.users, self._top) > _CERTAIN:
+        if _surprise(score, min(4 * self._variance, 1 / link.users) * (1 + self._real), self._top) > CERTAIN:
             return True
-        window = window[:, window.any(0)]
-        time, antennas = window.shape
-        if not antennas:
+        live = np.flatnonzero(window.any(0))
+        if not len(live):
             return False
-        some = window[:, :: -(-antennas // 16)]
-        count, lags = some.shape[1], min(link.taps, time)
-        weights = 2 - 2 * np.arange(lags) / link.taps
-        weights[0] = 1
-        shared = np.tensordot(weights, np.abs(correlate(some, some, lags) / time) ** 2, 1)
-        own = np.trace(shared) / count - (weights.sum() - 1) / time
-        between = (shared.sum() - np.trace(shared)) / max(count * (count - 1), 1) - weights.sum() / time
-        widening = (max(own, 1) + (antennas - 1) * max(between, 0)) * (
-            1 + self._real * np.abs((some**2).mean(0)).mean() ** 2
-        )
-        return bool(_surprise(score, widening / (antennas * link.users * link.taps), self._top) > _CERTAIN)
+        some, time = window.take(live[:: -(-len(live) // 16)], 1), len(window)
+        shared = correlate(some, some, link.taps)
+        own, between = _mean_squares(shared, self._overlaps, time)
+        variance = (max(own, self._overlaps[0]) + (len(live) - 1) * max(between, 0)) / (len(live) * link.users)
+        if self._real > 0.1:
+            variance *= 1 + self._real * np.abs((some**2).mean(0)).mean() ** 2
+        return bool(_surprise(score, variance, self._top) > CERTAIN)
+
+
+@kernel
+def _mean_squares(shared: Array, overlaps: Array, time: int) -> tuple[float, float]:
+    """An antenna's squared correlation with itself, and with another, summed over lags and cleared of bias."""
+    lags, antennas, _ = shared.shape
+    own = between = 0.0
+    for lag in range(lags):
+        for one in range(antennas):
+            for other in range(antennas):
+                value = shared[lag, one, other]
+                square = ((value.real**2 + value.imag**2) / time - 1) / time * overlaps[lag] * (2 if lag else 1)
+                own, between = (own + square, between) if one == other else (own, between + square)
+    return own / antennas, between / max(antennas * (antennas - 1), 1)
 
 
 @kernel
@@ -98,16 +125,18 @@ def _spectra(pilots: Array, size: int, table: Array) -> Array:
 
 @kernel
 def _peaks(
-    symbols: Array, spectra: Array, length: int, taps: int, users: int, size: int, top: float, table: Array
-) -> Array:
-    time, antennas = symbols.shape
+    symbols: Array, spectra: Array, weights: Array, length: int, users: int, size: int, variance: float, top: float,
+    least: float, table: Array,
+) -> Array:  # fmt: skip
+    (time, antennas), taps = symbols.shape, len(weights)
     lags = size - length + 1
     hop = lags - taps + 1
     block, work, scale, summed = scratch(8 * size), scratch(8 * size), scratch(8 * lags), scratch(8 * lags)
-    energy, peaks, count = np.empty(lags), np.empty((time // length + 2, 2)), 0
+    energy, scores = np.empty(lags + 16, np.float32), np.empty(16, np.float32)
+    peaks, count = np.empty((time // length + 2, 2)), 0
     for start in range(0, time - size + 1, hop):
         live = 0.0
-        for lag in range(lags):
+        for lag in range(lags + 16):
             energy[lag] = 0
         for first in range(0, antennas, 8):
             mean = power = splat(0)
@@ -135,26 +164,29 @@ def _peaks(
             for user in range(users):
                 at = (user >> 3) * pitch(size) + (user & 7)
                 for bin_ in range(0, 8 * size, 8):
-                    store(work, bin_, times(load(block, bin_), spectra[np.uint64(at + bin_)].conjugate()))
+                    store(work, bin_, times_conjugate(load(block, bin_), spectra[np.uint64(at + bin_)]))
                 inverse(work, np.int64(0), size, table)
                 for lag in range(0, 8 * lags, 8):
                     store(summed, lag, load(summed, lag) + load(work, lag) * load(work, lag))
             for lag in range(lags):
                 energy[lag] += 2 * total(load(summed, 8 * lag) * load(scale, 8 * lag))
 
-        looks, window = max(live, 1.0) * users * taps, 0.0
-        for lag in range(lags):
-            window += energy[lag]
-            delay = lag - taps + 1
-            if delay < 0:
+        live = max(live, 1.0)
+        for base in range(0, hop, 16):
+            weighted = splat(0)
+            for tap in range(taps):
+                weighted += load(energy, base + tap) * weights[tap]
+            weighted /= live * users
+            if largest(weighted) < 1 + 3 * (variance / live) ** 0.5:
                 continue
-            score = window / looks
-            window -= energy[delay]
-            if (score - 1) * looks**0.5 > 3 and _surprise(score, 1 / looks, top) > _WORTH_A_LOOK:
-                # Within a pilot length of a peak lie only its side lobes.
-                if count == 0 or start + delay - peaks[count - 1, 0] >= length:
-                    count += 1
-                elif score <= peaks[count - 1, 1]:
-                    continue
-                peaks[count - 1, 0], peaks[count - 1, 1] = start + delay, score
+            store(scores, 0, weighted)
+            for lane in range(min(16, hop - base)):
+                score, delay = np.float64(scores[lane]), start + base + lane
+                if _surprise(score, variance / live, top) > least:
+                    # Within a pilot length of a peak lie only its side lobes.
+                    if count == 0 or delay - peaks[count - 1, 0] >= length:
+                        count += 1
+                    elif score <= peaks[count - 1, 1]:
+                        continue
+                    peaks[count - 1, 0], peaks[count - 1, 1] = delay, score
     return peaks[:count]

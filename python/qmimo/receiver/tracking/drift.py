@@ -23,13 +23,13 @@ _CLOCK_ERROR = 30e-6
 def has_drifted(link: Link, alphabet: Alphabet, span: Span) -> bool:
     """Whether some user's timing is off, in this span, by enough to raise the noise by a twentieth."""
     variance = span.linear_variance
-    possible = 2 * (_CLOCK_ERROR * (link.payload_start / 2 + span.rows.stop)) ** 2
-    if possible < 0.1 * variance.min():
+    if (_CLOCK_ERROR * (link.payload_start / 2 + span.rows.stop)) ** 2 < 0.15 * variance.min():
         return False
     count = span.keep.stop - span.keep.start
     decided = alphabet.nearest(span.linear)
     error = _timing_error(span.linear, decided, alphabet.points, span.rotation, span.keep.start, span.keep.stop)
-    return bool((error > variance * (0.02 + 6 / count)).any())
+    # Beyond what the error of the channel estimate, and of this measurement, would give.
+    return bool((error > variance * (0.015 + 3.5 / link.pilot_length + 4 / count)).any())
 
 
 @kernel

@@ -56,7 +56,7 @@ def _table(alphabet: Alphabet, level: int) -> PhaseTable:
 def block_likelihoods(
     symbols: Array, user: int, first: int, stop: int, offset: float, values: Array, reach: float
 ) -> Array:
-    """ln p(block | phase) as (blocks, 2·PHASES), the ring written twice, once ``offset`` is taken out from ``first``."""
+    """ln p(block | phase) as (blocks, 2·PHASES), the ring written twice, with ``offset`` taken out from ``first``."""
     blocks = (stop - first + BLOCK - 1) // BLOCK
     result = np.empty((blocks, 2 * PHASES), np.float32)
     turn, phasor = complex(math.cos(offset), -math.sin(offset)), complex(_CELLS / (2 * reach), 0)

@@ -53,10 +53,9 @@ class PhaseTracker:
                 continue
             state, table = self._states[user], phase_table(self._alphabet, noise)
             likelihoods = block_likelihoods(symbols, user, keep.start, keep.stop, state[3], table.values, table.reach)
-            floor = noise / self._pilots.still.energy[user]
-            _track(
-                likelihoods, table.information, self._step, floor, state, start + keep.start, keep.start, rotation, user
-            )
+            floor, time = noise / self._pilots.still.energy[user], start + keep.start
+            widest = self._pilots.offset_range
+            _track(likelihoods, table.information, self._step, floor, widest, state, time, keep.start, rotation, user)
         return rotation
 
 
@@ -64,7 +63,7 @@ class PhaseTracker:
 def _best_line(
     likelihoods: Array, lead: float, phase: float, doubt: float, spread: float, still: float
 ) -> tuple[float, float]:
-    """The likeliest phase at the first block and slope, for a prior on the phase ``lead`` blocks before, and on the slope.
+    """The likeliest phase at the first block, and slope. The prior on the phase is for ``lead`` blocks before.
 
     ``still`` is the slope that means no offset at all, which is favoured.
     """
@@ -93,6 +92,18 @@ def _best_line(
                 if score > best:
                     best, best_phase, best_slope = score, float(cell), slope
     return best_phase, best_slope
+
+
+@helper
+def _along(likelihoods: Array, origin: float, slope: float) -> tuple[float, float]:
+    """The mean curvature of the likelihood along a line, and the variance of its gradient from block to block."""
+    blocks, curvature, scatter, last = len(likelihoods), 0.0, 0.0, 0.0
+    for block in range(blocks):
+        at = ((int(math.floor(origin + slope * block + 0.5)) - 1) & (PHASES - 1)) + 1
+        before, here, after = likelihoods[block, at - 1], likelihoods[block, at], likelihoods[block, at + 1]
+        curvature += 2 * here - before - after
+        scatter, last = scatter + ((after - before) / 2 - last) ** 2, (after - before) / 2
+    return curvature / blocks, scatter / (2 * blocks)
 
 
 @helper
@@ -132,8 +143,8 @@ def _filter(
 
 @kernel
 def _track(
-    likelihoods: Array, information: float, step: float, floor: float, state: Array, time: int, first: int,
-    rotation: Array, user: int,
+    likelihoods: Array, information: float, step: float, floor: float, widest: float, state: Array, time: int,
+    first: int, rotation: Array, user: int,
 ) -> None:  # fmt: skip
     """Write one user's ``rotation``, whose row ``first`` is payload symbol ``time``, and move ``state`` on."""
     blocks, offset, unit = len(likelihoods), state[3], BLOCK / step
@@ -142,14 +153,15 @@ def _track(
     spread, still = state[4] * unit**2 + 1e-12, -offset * unit
     line, start, steps = np.empty(2), np.empty(5), np.empty((blocks + 1, 5))
     line[0], line[1] = _best_line(likelihoods, lead, phase, doubt, spread, still)
-
+    curvature, scatter = _along(likelihoods, line[0], line[1])
+    if curvature < 0.6 * information and information * blocks > 4:
+        # The line is off the likelihood's ridge. Distortion can make the pilots sure of a wrong offset.
+        wide = max(25 * spread, (widest * unit / 3) ** 2)
+        origin, slope = _best_line(likelihoods, lead, phase, doubt, wide, still)
+        other = _along(likelihoods, origin, slope)
+        if other[0] > max(0.4 * information, 1.5 * curvature):
+            line[0], line[1], spread, (curvature, scatter) = origin, slope, wide, other
     # Where the noise is not what the table assumed, the slopes scatter more than the curvature says they should.
-    curvature = scatter = last = 0.0
-    for block in range(blocks):
-        at = ((int(math.floor(line[0] + line[1] * block + 0.5)) - 1) & (PHASES - 1)) + 1
-        before, here, after = likelihoods[block, at - 1], likelihoods[block, at], likelihoods[block, at + 1]
-        curvature += (2 * here - before - after) / blocks
-        scatter, last = scatter + ((after - before) / 2 - last) ** 2 / (2 * blocks), (after - before) / 2
     curvature = max(curvature, 0.5 * information, 1e-6)
     temper = min(1.0, max(0.2, curvature / max(scatter, 1e-9)))
 
