@@ -16,7 +16,8 @@ from qmimo.capture.atomic import AtomicFile
 from qmimo.errors import QmimoError
 from qmimo.resources import folder
 
-_MARK = '"""Written by gr-qmimo'
+_WRITER = "qmimo register"
+_MARK = f'"""Written by {_WRITER}'
 _ALIAS = f'''{_MARK}: `from gnuradio import qmimo` gives the `qmimo` package."""
 
 import sys
@@ -49,11 +50,10 @@ def run(arguments: argparse.Namespace) -> int:
         return 0
 
     package_parent = Path(qmimo.__file__).resolve().parents[1]
-    own_places = [Path(place).resolve() for place in (*site.getsitepackages(), user_site)]
-    needs_loader = sys.prefix != sys.base_prefix or package_parent not in own_places
+    needs_loader = any(map(_is_ours, modules)) or not _found_unaided()
     for path in modules if needs_loader else ():
         if path.exists() and not _is_ours(path):
-            raise QmimoError(f"{path} is not a file of gr-qmimo; move it away first")
+            raise QmimoError(f"{path} was not written by this command; uninstall it or move it away first")
     definitions = {blocks / path.name: path.read_text("utf-8") for path in sorted(folder("grc").glob("qmimo*.yml"))}
     wanted = definitions | (modules if needs_loader else {})
     for path, text in wanted.items():
@@ -78,6 +78,15 @@ def _user_blocks_folder() -> Path:
     return Path(answer.stdout.splitlines()[-1]).expanduser()
 
 
+def _found_unaided() -> bool:
+    """Whether GNU Radio's own interpreter already imports this installation."""
+    if sys.prefix != sys.base_prefix:
+        return False
+    probe = [sys.executable, "-E", "-c", "import qmimo; print(qmimo.__file__)"]
+    found = subprocess.run(probe, capture_output=True, text=True, cwd="/").stdout.strip()
+    return bool(found) and Path(found).samefile(qmimo.__file__)
+
+
 def _loader() -> str:
     """A module that leads GNU Radio's own interpreter to this installation and its dependencies."""
     package = Path(qmimo.__file__).resolve().parent
@@ -85,7 +94,7 @@ def _loader() -> str:
     if sys.prefix != sys.base_prefix:
         places += [sysconfig.get_path("purelib"), sysconfig.get_path("platlib")]
     template = (package / "loader.py.in").read_text("utf-8")
-    return template.replace("@LOADER_FOLDERS@", ascii(list(dict.fromkeys(places))))
+    return template.replace("@LOADER_WRITER@", _WRITER).replace("@LOADER_FOLDERS@", ascii(list(dict.fromkeys(places))))
 
 
 def _is_ours(path: Path) -> bool:

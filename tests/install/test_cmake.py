@@ -1,0 +1,46 @@
+import shutil
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.skipif(not shutil.which("cmake"), reason="CMake is not installed")
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def test_install_ctest_and_uninstall(machine):
+    run, build, prefix = machine.run, machine.top / "build", machine.home / ".local"
+    (prefix / "bin").mkdir(parents=True)
+    (prefix / "bin/other").write_text("not ours")
+    # The checkout itself, whose kernels other tests have compiled for ctest.
+    configure = ["cmake", "-S", ROOT, "-B", build, f"-DCMAKE_INSTALL_PREFIX={prefix}"]
+    run(*configure, installs=True)
+    run("cmake", "--build", build)
+    assert "100% tests passed" in run("ctest", "--test-dir", build, "--output-on-failure", installs=True)
+    run("cmake", "--install", build)
+    assert not list(prefix.glob("lib/gr-qmimo/numpy*"))
+
+    # Under /usr/local, GRC needs no hint.
+    machine.assert_grc_has_the_blocks(prefix, env={"GRC_BLOCKS_PATH": str(prefix / "share/gnuradio/grc/blocks")})
+    assert run(machine.python, "-m", "qmimo", "--version") == run(prefix / "bin/qmimo", "--version") != ""
+    machine.assert_decodes(prefix / "bin/qmimo")
+    installed = machine.files(prefix).keys()
+    run(prefix / "bin/qmimo", "register")
+    run(prefix / "bin/qmimo", "register", "--undo")
+    assert {name for name in installed - machine.files(prefix).keys() if "__pycache__" not in name} == set()
+
+    run("cmake", "--build", build, "--target", "uninstall")
+    assert machine.files(prefix) == {"bin/other": b"not ours"}
+    run(machine.python, "-c", "import qmimo", status=1)
+
+
+def test_the_default_prefix_is_one_that_python_searches(machine):
+    folder = machine.run(machine.python, machine.source / "cmake/prepare.py", "site", "/usr/local").strip()
+    searched = machine.run(machine.python, "-c", "import site; print(*site.getsitepackages())").split()
+    assert f"/usr/local/{folder}" in searched
+
+
+def test_without_fetching_what_is_missing_is_named(machine):
+    project = machine.source / "pyproject.toml"
+    project.write_text(project.read_text().replace('"scipy>=', '"scipy>=9'))
+    machine.run("cmake", "-S", machine.source, "-B", "build", "-DQMIMO_FETCH_DEPENDENCIES=OFF", status=1)
+    assert "lacks scipy>=9" in " ".join(machine.errors.split())
