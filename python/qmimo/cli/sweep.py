@@ -73,21 +73,19 @@ def run(arguments: argparse.Namespace) -> int:
         path = settings.preset_path(arguments.show_preset)
         settings.read_settings(path)
         print(path.read_text("utf-8", "replace"), end="")
+    elif arguments.preset is not None:
+        _sweep(arguments, settings.read_settings(settings.preset_path(arguments.preset)))
     else:
-        _sweep(
-            arguments,
-            {} if arguments.preset is None else settings.read_settings(settings.preset_path(arguments.preset)),
-        )
+        _sweep(arguments, {})
     return 0
 
 
 def _sweep(arguments: argparse.Namespace, preset: dict[str, Any]) -> None:
-    from tqdm import tqdm
-
     from qmimo.sweep import figures, pools, runner, tables
     from qmimo.sweep.journal import Journal
     from qmimo.sweep.outputs import Outputs
     from qmimo.sweep.plan import plan
+    from qmimo.sweep.progress import Progress
 
     if arguments.workers is not None and arguments.scheduler is not None:
         raise QmimoError("give --workers or --scheduler, not both")
@@ -97,7 +95,8 @@ def _sweep(arguments: argparse.Namespace, preset: dict[str, Any]) -> None:
     points = [scenario.parameters | receiver for scenario in scenarios for receiver in scenario.receivers]
     charts = figures.charts(preset.get("figure", []), points)
     outputs = Outputs(arguments.out, arguments.csv, arguments.plot, charts, arguments.overwrite)
-    table, frames, rows = tables.Table(points), sum(scenario.frames for scenario in scenarios), []
+    table, frames = tables.Table(points), sum(scenario.frames for scenario in scenarios)
+    rows: list[tables.Row] = []
     with ExitStack() as stack:
         pool = stack.enter_context(pools.open_pool(min(workers, frames), arguments.scheduler))
         journal = None
@@ -105,12 +104,9 @@ def _sweep(arguments: argparse.Namespace, preset: dict[str, Any]) -> None:
             journal = stack.enter_context(closing(Journal(outputs.journal, scenarios, arguments.overwrite)))
             if journal.done:
                 print(f"qmimo: resuming with {len(journal.done)} frames from {outputs.journal}", file=sys.stderr)
-        # In a log file the bar is renewed only now and then.
-        pace = {"delay": 0.5} if sys.stderr.isatty() else {"delay": 30, "mininterval": 30, "maxinterval": 60}
-        progress = stack.enter_context(tqdm(total=frames, unit="frame", leave=False, **pace))
-        for row in runner.run(scenarios, pool, journal, progress.update):
-            if sys.stderr.isatty():
-                progress.clear()
+        progress = stack.enter_context(closing(Progress(frames)))
+        for row in runner.run(scenarios, pool, journal, progress.advance):
+            progress.clear()
             if not (rows or arguments.json):
                 print(table.heading())
             print(tables.json_line(row) if arguments.json else table.line(row), flush=True)

@@ -33,6 +33,7 @@ _AXES = {
 }
 _SYMBOLS = {"users": "K", "taps": "L", "antennas": "M", "memory": "J", "pilot_length": "τ"}
 _DETECTOR_STYLES = {"umpa": ("-", "o"), "linear": ("--", "s"), "genie": (":", "x"), "joint": ("-.", "D")}
+_ANOTHER_DETECTOR = ("--", "v")
 _OTHER_STYLES = list(zip(itertools.cycle(("-", "--", "-.", ":")), "ov^<>ph*"))
 
 
@@ -65,7 +66,8 @@ def charts(tables: Sequence[Any], points: Sequence[Row]) -> list[Chart]:
             raise unknown("figure key", key, known)
         panels = table.get("panels", [])
         panels = panels if isinstance(panels, list) else [panels]
-        chart = Chart(**{"name": table.get("y", "ber")} | table | {"panels": panels})
+        keys: dict[str, Any] = {"name": table.get("y", "ber"), **table, "panels": panels}
+        chart = Chart(**keys)
         if chart.y not in tuple(_METRICS):
             raise unknown("metric", chart.y, _METRICS)
         if not isinstance(chart.name, str) or not re.fullmatch(r"\w[\w.-]{0,99}", chart.name):
@@ -75,6 +77,8 @@ def charts(tables: Sequence[Any], points: Sequence[Row]) -> list[Chart]:
         for key in (chart.x, *chart.panels, *(chart.where or {})):
             if key is not None and key not in parameter_keys(points):
                 raise unknown("parameter", key, parameter_keys(points))
+        if not _chosen(chart, points):
+            raise QmimoError(f"no point of the sweep is where the figure {chart.name!r} asks")
         checked.append(chart)
     return checked
 
@@ -104,8 +108,7 @@ def figure(chart: Chart, rows: Sequence[Row], title: str = "") -> Any:
     """The Matplotlib figure. Colour tells the scenarios apart, and line style the detectors."""
     from matplotlib.figure import Figure
 
-    where = (chart.where or {}).items()
-    rows = [row for row in rows if all(text(key, row.get(key)) == text(key, value) for key, value in where)] or rows
+    rows = _chosen(chart, rows)
     x = chart.x or _default_axis(rows)
     panels = _groups(rows, chart.panels)
     if chart.y == "nmse":  # detectors that keep the estimate from the pilots would draw one curve several times
@@ -117,10 +120,10 @@ def figure(chart: Chart, rows: Sequence[Row], title: str = "") -> Any:
     for number, (name, panel) in enumerate(panels.items()):
         axes = page.add_subplot(lines, columns, number + 1)
         _draw_panel(axes, panel, x, chart.y, styles)
-        axes.set_title(_literal(name))
+        axes.set_title(_literal(name) if len(panels) > 1 else "", fontsize=10)
         if number == columns - 1:
             styles.legend(axes)
-    page.suptitle(_literal("\n".join(filter(None, [title, _caption(rows)]))), fontsize=10)
+    page.suptitle(_literal("\n".join(filter(None, [title, _caption(rows, chart.y)]))), fontsize=10)
     return page
 
 
@@ -141,7 +144,7 @@ class _Styles:
         colour = self._colours.index(_label(row, self._colour_keys))
         line, marker = _OTHER_STYLES[colour // 10 % len(_OTHER_STYLES)]
         if self._detectors:
-            line, marker = _DETECTOR_STYLES.get(row["detector"], ((0, (1, 3)), "v"))
+            line, marker = _DETECTOR_STYLES.get(row["detector"], _ANOTHER_DETECTOR)
         return {"color": f"C{colour % 10}", "linestyle": line, "marker": marker, "markersize": 4, "linewidth": 1.2}
 
     def legend(self, axes: Any) -> None:
@@ -152,7 +155,7 @@ class _Styles:
             line = "-" if self._detectors else _OTHER_STYLES[number // 10 % len(_OTHER_STYLES)][0]
             entries.append((Line2D([], [], color=f"C{number % 10}", linestyle=line), name))
         for number, name in enumerate(self._detectors):
-            line, marker = _DETECTOR_STYLES.get(name, ((0, (1, 3)), "v"))
+            line, marker = _DETECTOR_STYLES.get(name, _ANOTHER_DETECTOR)
             colour = f"C{number}" if self._colour_keys == ["detector"] else "0.3"
             entries.append((Line2D([], [], color=colour, linestyle=line, marker=marker, markersize=4), name))
         if entries:
@@ -197,13 +200,18 @@ def _draw_panel(axes: Any, rows: Sequence[Row], x: str, y: str, styles: _Styles)
     axes.grid(alpha=0.3)
 
 
+def _chosen(chart: Chart, rows: Sequence[Row]) -> list[Row]:
+    where = (chart.where or {}).items()
+    return [row for row in rows if all(text(key, row.get(key)) == text(key, value) for key, value in where)]
+
+
 def _default_axis(rows: Sequence[Row]) -> str:
     keys = [key for key in varied_keys(rows) if key != "detector"]
     return "ebn0" if "ebn0" in keys else max(keys, key=lambda key: len(_groups(rows, [key])), default="detector")
 
 
 def _distinct_estimates(rows: Sequence[Row]) -> list[Row]:
-    distinct = {}
+    distinct: dict[tuple, Row] = {}
     for row in rows:
         distinct.setdefault((row["nmse"], row["nmse_closed_form"]), row)
     return list(distinct.values())
@@ -231,8 +239,8 @@ def _label(row: Row, keys: Sequence[str]) -> str:
     return ", ".join(words) or ("other" if keys else "")
 
 
-def _caption(rows: Sequence[Row]) -> str:
-    keys = ("antennas", "users", "taps", "modulation", "adc_bits", "ebn0", "detector")
+def _caption(rows: Sequence[Row], y: str) -> str:
+    keys = ("antennas", "users", "taps", "modulation", "adc_bits", "ebn0", *(() if y == "nmse" else ("detector",)))
     return _label(rows[0], [key for key in keys if determines(rows, (), key)])
 
 

@@ -68,7 +68,9 @@ def paper_pilot_factor(adc_bits: int | None) -> int:
 def receiver_options(receiver: Mapping[str, Any]) -> Options:
     """The receiver's options. The genie needs only what the matched filter needs."""
     given = {key: value for key, value in receiver.items() if key != "csi" and value is not None}
-    return Options(**given | ({"detector": "mrc"} if receiver["detector"] == "genie" else {}))
+    if given["detector"] == "genie":
+        given["detector"] = "mrc"
+    return Options(**given)
 
 
 def plan(grids: Sequence[Mapping[str, Any]], seed: int = 0) -> list[Scenario]:
@@ -125,11 +127,10 @@ def _scenarios(grid: Mapping[str, Any], seed: int) -> Iterator[Scenario]:
         Link.load(grid["link"])  # so that a fault of the file's own is reported with its name
         base = read_link_file(grid["link"])
     points = [_DEFAULTS | point for point in _product(_axes(grid, SCENARIO_AXES))]
-    links = [_link(base, point) for point in points]
     # One point that needs acquisition makes the whole grid blind, so that its points can be compared.
     blind = (
         grid.get("blind", False)
-        or any(link.samples_per_symbol > 1 for link in links)
+        or any(_link(base, point).samples_per_symbol > 1 for point in points)
         or any(getattr(impairments, key) for impairments in variants for key in _NEED_ACQUISITION)
     )
     if blind and any(receiver["csi"] == "perfect" for receiver in receivers):
@@ -139,7 +140,8 @@ def _scenarios(grid: Mapping[str, Any], seed: int) -> Iterator[Scenario]:
         digest = _digest(impairments.channels)
         shown = vars(impairments).keys() & (vary.keys() | impairments.to_dict().keys())
         checked = set()
-        for point, link in zip(points, links):
+        for point in points:
+            link = _link(base, point)
             parameters = _parameters(point, link) | {key: getattr(impairments, key) for key in sorted(shown)}
             parameters |= {"acquisition": "blind" if blind else "known", "seed": seed}
             used = replace(impairments, gap=_search_gap(link, impairments)) if blind and not gap_given else impairments

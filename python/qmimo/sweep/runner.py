@@ -16,7 +16,7 @@ LEAST_FRAMES = 4  # before stopping on errors: fewer say too little about the fa
 _BATCH_VALUES = 2**18
 
 
-class _Progress:
+class _State:
     """How far one scenario has come."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -71,7 +71,7 @@ def run(
 
     ``advance`` hears of each further number of frames that is done, or is no longer needed.
     """
-    states = [_Progress(scenario) for scenario in scenarios]
+    states = [_State(scenario) for scenario in scenarios]
     for (number, frame), tallies in journal.done.items() if journal else ():
         states[number].add(frame, tallies)
     advance(sum(state.settled for state in states))

@@ -43,7 +43,7 @@ def _source(identity: str) -> UplinkSource:
 
 
 def _run_frame(scenario: Scenario, source: UplinkSource, index: int) -> list[Tally]:
-    link, frame = source.link, source.frame(index)
+    link, rate, frame = source.link, source.link.samples_per_symbol, source.frame(index)
     burst, false_frames = _acquire(link, frame) if scenario.blind else (_cut(link, frame), 0)
     users = int(frame.sent.present.sum())
     missed = Tally(frames=int(users > 0), false_frames=false_frames, packets=users, packet_errors=users)
@@ -64,11 +64,9 @@ def _run_frame(scenario: Scenario, source: UplinkSource, index: int) -> list[Tal
                 detection = run_detector(observation, options)
             soft = soft_frame(observation, detection, options)
             scale = frame.nominal_scale if estimator else frame.scale
-            shift = round((burst.sample - frame.start) / link.samples_per_symbol)
-            tally = _score(missed, link, frame, detection, soft)._replace(
-                **_channel_error(soft.channel, frame.channel, scale, shift)
-            )
-        if index == 0 and estimator and link.samples_per_symbol == 1 and not scenario.impairments.keys() - {"gap"}:
+            error, power = _channel_error(soft.channel, frame, scale, (burst.sample - frame.start) / rate)
+            tally = _score(missed, link, frame, detection, soft)._replace(channel_error=error, channel_power=power)
+        if index == 0 and estimator and rate == 1 and not scenario.impairments.keys() - {"gap"}:
             tally = tally._replace(closed_form=_closed_form(source, estimator))
         tallies.append(tally)
     return tallies
@@ -109,16 +107,14 @@ def _score(missed: Tally, link: Link, frame: SimulatedFrame, detection: Detectio
     )
 
 
-def _channel_error(estimate: Array, channel: Array, scale: Array, shift: int) -> dict[str, float]:
-    """The squared error of an estimate that starts ``shift`` taps late, over the antennas that hear anything."""
-    heard = scale != 0
-    before, after = (max(shift, 0), max(-shift, 0)), (max(-shift, 0), max(shift, 0))
-    estimate = np.pad(estimate[:, heard] / scale[heard, None], (before, (0, 0), (0, 0)))
-    channel = np.pad(channel[:, heard], (after, (0, 0), (0, 0)))
-    return {
-        "channel_error": float(np.sum(np.abs(estimate - channel) ** 2)),
-        "channel_power": float(np.sum(np.abs(channel) ** 2)),
-    }
+def _channel_error(estimate: Array, frame: SimulatedFrame, scale: Array, late: float) -> tuple[float, float]:
+    """The squared error of an estimate timed ``late`` symbols after the frame, and the channel's power."""
+    channel, taps, heard = frame.channel, len(estimate), scale != 0
+    if late:  # what then falls outside the estimate's taps is error too
+        channel = frame.fade.sampled(late - taps, 3 * taps) * frame.sent.present
+        estimate = np.pad(estimate, ((taps, taps), (0, 0), (0, 0)))
+    error = estimate[:, heard] / scale[heard, None] - channel[:, heard]
+    return float(np.sum(np.abs(error) ** 2)), float(np.sum(np.abs(channel[:, heard]) ** 2))
 
 
 def _closed_form(source: UplinkSource, estimator: str) -> float | None:

@@ -80,13 +80,16 @@ class Fade:
         self._clock_error = each(impairments.clock_error, link.users, random)
         self._walk, self._phase = generator(model.seed, "phase noise", frame), np.zeros(link.users)
         self._middle = (link.pilot_length - 1) / 2
-        self._paths = self.channel = model.paths(frame)
-        if model.timing.active:
-            delays = model.timing.delays(self._delay, self._clock_error, np.array([self._middle]))[0]
-            response = model.timing.response(delays).astype(np.float32)
-            self.channel = np.zeros((link.taps, *self._paths.shape[1:]), np.complex64)
-            for tap, path in enumerate(self._paths):
-                self.channel[tap:] += response[: link.taps - tap, None] * path
+        self._paths = model.paths(frame)
+        self.channel = self.sampled(0, link.taps) if model.timing.active else self._paths
+
+    def sampled(self, first: float, taps: int) -> Array:
+        """``channel`` as a receiver sees it whose first of ``taps`` taps lies ``first`` symbols after ours."""
+        timing, paths = self._model.timing, len(self._paths)
+        delays = timing.delays(self._delay, self._clock_error, np.array([self._middle]))[0]
+        pulse = timing.response(delays, first + np.arange(1 - paths, taps)).astype(np.complex64)
+        toeplitz = pulse.T[:, np.arange(taps)[:, None] - np.arange(paths) + paths - 1]
+        return (toeplitz @ np.ascontiguousarray(self._paths.transpose(2, 0, 1))).transpose(1, 2, 0).copy()
 
     def respond(self, waveform: Array) -> Array:
         """The antennas' whole response, (longer, antennas), to the next piece of ``waveform``, (time, users)."""

@@ -37,10 +37,10 @@ class SimulatedFrame:
         sample: The same place, counted from the start of the stream.
         sent: The payloads, bits and labels.
         channel: (taps, antennas, users) on the air, in the middle of the pilots. Zero for a silent user.
-        scale: (antennas,): ``channel * scale[:, None]`` is the channel in the units of the samples.
+        scale: (antennas,): ``channel * scale[:, None]`` is in the units of the samples, at the pulse's peak.
         nominal_scale: (antennas,): the same with the Bussgang gain of the mean power, as the paper takes it.
         noise_power: (antennas,): thermal noise and quantization distortion, in the units of the samples.
-        carrier_offsets: (users,), in cycles a symbol.
+        fade: The draw of the channel, with the users' carrier offsets.
         damaged: Whether samples of the frame were dropped, made NaN or cut off.
     """
 
@@ -53,7 +53,7 @@ class SimulatedFrame:
     scale: Array
     nominal_scale: Array
     noise_power: Array
-    carrier_offsets: Array
+    fade: Fade
     damaged: bool
 
     def packets(self) -> list[dict[str, Any]]:
@@ -137,7 +137,7 @@ class UplinkSource:
         return _Arrival(index, sent, fade, fade.respond(sent.waveform), (gaps[0] + 1) // 2, gaps[1] // 2)
 
     def _receive(self, arrival: _Arrival, signal: Array, position: int, last: bool) -> SimulatedFrame:
-        link, bits = self.link, self.adc_bits
+        link, bits, height = self.link, self.adc_bits, self._transmitter.pulse_height
         noise, mean_signal = noise_power(link, self.ebn0), signal_power(link, self.impairments)
         power = mean_signal + noise
         random = generator(self.seed, "noise", arrival.index)
@@ -153,10 +153,10 @@ class UplinkSource:
             sample=position + arrival.before,
             sent=arrival.sent,
             channel=channel,
-            scale=scale,
-            nominal_scale=self._front_end.linear_model(bits, power, mean_signal, noise)[0],
+            scale=scale * height,
+            nominal_scale=self._front_end.linear_model(bits, power, mean_signal, noise)[0] * height,
             noise_power=total_noise,
-            carrier_offsets=arrival.fade.carrier_offsets,
+            fade=arrival.fade,
             damaged=damaged,
         )
 

@@ -78,15 +78,17 @@ class Timing:
                     moved[start : start + len(row), user] += row
         return moved
 
-    def response(self, delays: Array) -> Array:
-        """What ``delays``, (users,), do at one sample a symbol, after any matched filter: (taps, users)."""
+    def response(self, delays: Array, instants: Array) -> Array:
+        """What a symbol leaves at ``instants`` after each user's delay and any matched filter: (instants, users).
+
+        At one sample a symbol the instants are whole numbers.
+        """
         link = self._link
         if link.samples_per_symbol == 1:
             offsets = np.arange(-self._reach, self._reach + 2)
             kernels = self._kernel(offsets - (delays % 1)[:, None])
-            places = np.floor(delays)[:, None] + offsets
-            return ((np.arange(link.taps)[:, None, None] == places) * kernels).sum(axis=-1)
-        time = np.arange(link.taps)[:, None] - delays
+            return ((instants[:, None, None] == np.floor(delays)[:, None] + offsets) * kernels).sum(axis=-1)
+        time = instants[:, None] - delays
         return np.maximum(1 - np.abs(time), 0) if link.pulse == "rect" else raised_cosine(time, link.rolloff)
 
     def _kernel(self, time: Array) -> Array:

@@ -58,13 +58,14 @@ class Transmitter:
 
     Attributes:
         lead: Samples of pulse tail before the first pilot's peak, and after the frame. 0 at one sample a symbol.
+        pulse_height: The pulse's greatest sample.
     """
 
     def __init__(self, link: Link) -> None:
         self.link = link
         oversampled = link.samples_per_symbol > 1
         self._pulse = pulse_taps(link.pulse, link.rolloff, link.samples_per_symbol) if oversampled else np.ones(1)
-        self.lead = len(self._pulse) // 2
+        self.lead, self.pulse_height = len(self._pulse) // 2, float(self._pulse.max())
         self._sent = [0] * link.users
 
     def send(self, payloads: Sequence[bytes | None], sequence: int | None = None) -> Transmission:

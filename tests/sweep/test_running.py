@@ -1,0 +1,144 @@
+"""Workers, clusters and interruptions, none of which may change a result."""
+
+import contextlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+
+from qmimo.sweep import pools, runner
+from qmimo.sweep.journal import Journal
+
+SMALL = "--antennas 8 --users 2 --taps 4 --payload-symbols 128 --ebn0 -5 0 --detector linear umpa"
+LONG = f"{SMALL} --frames 150"
+
+
+@pytest.fixture
+def start():
+    """Start Python processes, each leading a group of its own that is ended afterwards."""
+    started = []
+
+    def run(*arguments, **options):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
+        command = [sys.executable, "-m", *map(str, arguments)]
+        # A shell's background job ignores SIGINT, and its children would too.
+        interruptible = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+        started.append(subprocess.Popen(command, text=True, start_new_session=True, **pipes, **interruptible))
+        return started[-1]
+
+    yield run
+    for process in started:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.communicate()
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 150
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def frames_in(folder):
+    journal = folder / "journal.jsonl"
+    return journal.read_bytes().count(b"\n") - 1 if journal.exists() else 0
+
+
+def rows_of(output):
+    return [json.loads(line) for line in output.splitlines()]
+
+
+def test_results_do_not_depend_on_the_workers(sweep):
+    flags = f"{SMALL} --frames 200 --errors 400"
+    assert sweep(f"{flags} --workers 2") == sweep(flags)
+
+
+@pytest.mark.parametrize("interrupt", [signal.SIGINT, signal.SIGKILL])
+def test_an_interrupted_sweep_leaves_no_worker_and_resumes(sweep, start, tmp_path, interrupt):
+    process = start("qmimo", "sweep", *SMALL.split(), "--frames", 10**6, "--workers", 2, "--out", tmp_path)
+    wait_for(lambda: frames_in(tmp_path) >= 10)
+    (os.killpg if interrupt == signal.SIGINT else os.kill)(process.pid, interrupt)
+    error = process.communicate(timeout=60)[1]  # returns only when the workers have let go of the pipes too
+    assert interrupt == signal.SIGKILL or (process.returncode == 130 and "Traceback" not in error)
+    assert sweep(f"{SMALL} --frames 40 --out", tmp_path) == sweep(f"{SMALL} --frames 40")
+
+
+def test_resuming_runs_only_the_missing_frames(sweep, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    sweep(f"{SMALL} --frames 3 --out", tmp_path)
+    journal = tmp_path / "journal.jsonl"
+    journal.write_bytes(journal.read_bytes()[:-9])
+    expected, batches, run_frames = sweep(f"{SMALL} --frames 4"), [], runner.run_frames
+    monkeypatch.setattr(runner, "run_frames", lambda *task: batches.append(task[1]) or run_frames(*task))
+    assert sweep(f"{SMALL} --frames 4 --out", tmp_path) == expected
+    assert batches == [[3], [2], [3]] and frames_in(tmp_path) == 8
+
+
+def test_a_folder_is_never_shared_between_sweeps(qmimo_command, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    command = ("sweep", *SMALL.split(), "--frames", 1, "--workers", 1, "--out", tmp_path)
+    journal = tmp_path / "journal.jsonl"
+    qmimo_command(*command)
+    good = journal.read_text()
+    for text, more, cause in [
+        (good, ("--seed", 1), "a different sweep"),
+        (good, ("--gain", 1), "a different sweep"),
+        (good.replace('"format":1', '"format":2'), (), "in format 2"),
+        (good + '[0,5,"x"]\n', (), "line 4 is damaged"),
+        ("my notes", (), "not a sweep's journal"),
+    ]:
+        journal.write_text(text)
+        status, _, error = qmimo_command(*command, *more)
+        assert status == 2 and cause in error and journal.read_text() == text
+    with contextlib.closing(Journal(journal, [], overwrite=True)):
+        assert "another sweep is writing" in qmimo_command(*command)[2]
+    assert qmimo_command(*command, "--overwrite")[0] == 0 and journal.read_text() == good
+    journal.unlink()
+    assert "results.csv exists" in qmimo_command(*command)[2]
+
+
+def test_a_dask_cluster_survives_a_killed_worker_and_reports_a_killed_scheduler(sweep, start, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "cwd": tmp_path}
+    local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+    card = tmp_path / "scheduler.json"
+    scheduler = start("distributed.cli.dask_scheduler", *local, "--port", 0, "--scheduler-file", card, **quiet)
+    wait_for(lambda: card.exists() and card.read_text().endswith("}"))
+    address = json.loads(card.read_text())["address"]
+    workers = [
+        start("distributed.cli.dask_worker", address, *local, "--nthreads", 1, "--no-nanny", "--name", name, **quiet)
+        for name in ("doomed", "survivor")
+    ]
+    with distributed.Client(address, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=150)
+        doomed = next(key for key, info in client.scheduler_info()["workers"].items() if info["name"] == "doomed")
+        process = start("qmimo", "sweep", *LONG.split(), "--json", "--scheduler", address, "--out", tmp_path / "a")
+        wait_for(lambda: client.processing()[doomed])
+        workers[0].kill()
+    assert frames_in(tmp_path / "a") < 300
+    output, error = process.communicate(timeout=150)
+    assert process.returncode == 0, error
+    assert rows_of(output) == sweep(LONG)
+
+    process = start(
+        "qmimo", "sweep", *SMALL.split(), "--frames", 10**6, "--scheduler", address, "--out", tmp_path / "b"
+    )
+    wait_for(lambda: frames_in(tmp_path / "b") > 0)
+    scheduler.kill()
+    error = process.communicate(timeout=150)[1]
+    assert process.returncode == 2 and "lost the Dask scheduler" in error and "Traceback" not in error
+
+
+def test_a_scheduler_that_is_not_there_gets_one_line(qmimo_command, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(pools, "_CONNECT_SECONDS", 1)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        status, _, error = qmimo_command("sweep", "--scheduler", f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
+    assert (status, error.count("\n")) == (2, 1) and "cannot reach a Dask scheduler" in error
