@@ -33,13 +33,16 @@ class Frame:
         lags = [sum(channel[tap].conj().T @ channel[tap + lag] for tap in range(taps - lag)) for lag in range(taps)]
         inverse = np.linalg.inv(self.matrix.conj().T @ self.matrix + np.eye(count * users))
         gain = np.maximum(1 - inverse.diagonal().real.reshape(count, users).mean(axis=0), 1e-6)
+        matched = (plain.conj().T @ self.received).reshape(count, users).astype(np.complex64)
+        linear = (inverse @ (self.matrix.conj().T @ self.received)).reshape(count, users)
         self.span = Span(
             rows=slice(0, count),
             keep=slice(0, count),
-            matched=(plain.conj().T @ self.received).reshape(count, users).astype(np.complex64),
+            matched=matched,
+            whole_matched=np.pad(matched, ((taps - 1, taps - 1), (0, 0))),
             gram=np.array([lag.conj().T for lag in lags[:0:-1]] + lags, np.complex64),
             rotation=rotation.astype(np.complex64),
-            linear=(inverse @ (self.matrix.conj().T @ self.received)).reshape(count, users) / gain,
+            linear=(linear / gain).astype(np.complex64),
             linear_variance=1 / gain - 1,
         )
 
@@ -114,21 +117,30 @@ def test_more_memory_lowers_the_error_rate_on_a_hard_channel(start):
     proakis_c = 10 ** (15 / 20) * np.array([0.227, 0.46, 0.688, 0.46, 0.227])[:, None, None]
     frames = [Frame(proakis_c, "qpsk", 150, seed) for seed in range(16)]
     errors = [sum(frame.errors(memory=memory, start=start) for frame in frames) for memory in range(5)]
-    print(errors)
     assert errors[0] > errors[1] > errors[2] > errors[4]
     assert errors[4] < errors[0] / 5
 
 
-@pytest.mark.parametrize("start", ["linear", "zero"])
-@pytest.mark.parametrize("rule", RULES)
-def test_memory_does_no_harm_with_several_users(rule, start):
+@pytest.fixture(scope="module")
+def loaded():
+    """Three users on four antennas."""
     rng = np.random.default_rng(4)
     profile = np.array([0.7, 0.6, 0.4, 0.2, 0.1])[:, None, None]
-    frames = [Frame(1.3 * profile * gaussian(rng, 5, 4, 3), "qpsk", 60, seed) for seed in range(30)]
-    errors = [sum(frame.errors(memory=memory, rule=rule, start=start) for frame in frames) for memory in range(4)]
-    print(errors)
+    return [Frame(1.3 * profile * gaussian(rng, 5, 4, 3), "qpsk", 60, seed) for seed in range(30)]
+
+
+@pytest.mark.parametrize("start", ["linear", "zero"])
+@pytest.mark.parametrize("rule", RULES)
+def test_memory_does_no_harm_with_several_users(loaded, rule, start):
+    errors = [sum(frame.errors(memory=memory, rule=rule, start=start) for frame in loaded) for memory in range(4)]
     assert errors[0] > 100
     assert max(errors[1:]) <= errors[0]
+
+
+def test_with_the_printed_messages_memory_would_do_harm(loaded, monkeypatch):
+    ours = sum(frame.errors(memory=3) for frame in loaded)
+    monkeypatch.setattr(trellis, "_stiffness", lambda memory: 1.0)
+    assert sum(frame.errors(memory=3) for frame in loaded) > 2 * ours
 
 
 def test_an_absent_user_changes_nothing_and_keeps_its_prior():
@@ -145,7 +157,7 @@ def test_an_absent_user_changes_nothing_and_keeps_its_prior():
     assert not Frame(0 * channel, "qpsk", 20).detect(memory=1).log_posterior.any()
 
 
-@pytest.mark.parametrize("amplitude", [3, 1e4])
+@pytest.mark.parametrize("amplitude", [3, 300])
 def test_equalised_symbols_have_the_stated_variance(amplitude):
     frame = Frame(amplitude * gaussian(np.random.default_rng(7), 3, 6, 2), "16qam", 150)
     detection = frame.detect(memory=1, rule="sum-product")

@@ -3,7 +3,7 @@ import pytest
 
 from qmimo.link.link import Link
 from qmimo.receiver.estimators import exact, inversion_free
-from receiver.estimators.paper_forms import as_channel, pilot_matrix, simulate
+from receiver.estimators.paper_forms import as_channel, nmse, pilot_matrix, simulate
 
 
 @pytest.mark.parametrize("guard", [0, 2, 4])
@@ -25,3 +25,12 @@ def test_loses_nothing_with_orthogonal_pilots():
     _, arguments = simulate(link, 4, 0, 0.5)
     for ours, best in zip(inversion_free.estimate(*arguments), exact.estimate(*arguments)):
         np.testing.assert_allclose(ours, best, atol=1e-5)
+
+
+def test_works_where_the_printed_form_fails():
+    link = Link(users=10, taps=32, payload_symbols=64)
+    truth, arguments = simulate(link, 100, 1, 1.0)
+    _, rows, _, signal, noise, _ = arguments
+    printed = pilot_matrix(link.pilots, link.tap_powers, len(rows)).conj().T @ rows / (10 + noise / signal)
+    assert nmse(as_channel(link, printed), truth) > 100
+    assert nmse(inversion_free.estimate(*arguments)[0], truth) < 0.16

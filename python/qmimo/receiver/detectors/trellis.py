@@ -7,7 +7,7 @@ from qmimo.dsp.filters import convolve, plain
 from qmimo.errors import QmimoError
 from qmimo.link.link import Link
 from qmimo.receiver.alphabet import Alphabet
-from qmimo.receiver.detectors.spans import gaussian_detection, own_gain
+from qmimo.receiver.detectors.spans import feedback_variance, own_gain
 from qmimo.receiver.detectors.trellis_sweep import sweep
 from qmimo.receiver.options import Options
 from qmimo.receiver.stages import Detection, Span
@@ -36,7 +36,7 @@ def check(link: Link, options: Options) -> None:
 
 def detect_span(span: Span, points: Array, options: Options, prior: Array | None, iterations: int) -> Detection:
     """Sweep forwards and backwards ``iterations`` times. ``prior`` is ln P(x): (points, rows, users)."""
-    reach, gain = len(span.gram) // 2, own_gain(span)
+    reach = len(span.gram) // 2
     present = np.flatnonzero(span.gram[reach].diagonal().real > 0)
     log_posterior = np.zeros((len(points), *span.matched.shape), np.float32)
     if prior is not None:
@@ -47,9 +47,8 @@ def detect_span(span: Span, points: Array, options: Options, prior: Array | None
             span, points, options, log_posterior[..., present], iterations, present
         )
     residual = span.matched - convolve(decided, span.gram.transpose(0, 2, 1), reach, len(decided))
-    symbols = plain((decided + residual / gain) * span.rotation.conj())
-    variance = gaussian_detection(Alphabet(points), span, symbols, 1 / gain, None).variance
-    return Detection(log_posterior, symbols, variance)
+    symbols = plain((decided + residual / own_gain(span)) * span.rotation.conj())
+    return Detection(log_posterior, symbols, feedback_variance(Alphabet(points), span, symbols))
 
 
 def _iterate(

@@ -13,6 +13,8 @@ from qmimo.arrays import Array
 from qmimo.dsp.jit import helper, kernel
 
 _NEVER = -1e300
+_EMPTY = (_NEVER, 1.0)
+_NEGLIGIBLE = 12.0
 
 
 @kernel
@@ -91,11 +93,19 @@ def _twice_real(left: complex, right: complex) -> float:
 
 
 @helper
-def _join(left: float, right: float, summed: bool) -> float:
-    """ln(e^left + e^right), or its max-log form."""
-    if summed and abs(left - right) < 17:
-        return max(left, right) + math.log(1 + math.exp(-abs(left - right)))
-    return max(left, right)
+def _join(total: tuple[float, float], term: float, summed: bool) -> tuple[float, float]:
+    """Add e^term to a sum held as its largest exponent and its ratio to that term. Max-log leaves the ratio at 1."""
+    top, ratio = total
+    if not summed:
+        return term if term > top else top, 1.0
+    if term > top:
+        return term, 1 + ratio * math.exp(top - term) if term - top < _NEGLIGIBLE else 1.0
+    return top, ratio + math.exp(term - top) if top - term < _NEGLIGIBLE else ratio
+
+
+@helper
+def _log(total: tuple[float, float]) -> float:
+    return total[0] + math.log(total[1]) if total[1] > 1 else total[0]
 
 
 @helper
@@ -182,20 +192,20 @@ def _pass_message(
     for theirs in range(points):
         coupling = gram[0, user, source] * sent[n, source, theirs]
         for label in range(points):
-            value, total = sent[n, user, label], _NEVER
+            value, total = sent[n, user, label], _EMPTY
             for state in range(states):
                 branch = state * points + theirs
                 cost = messages[user, source, branch] + _twice_real(value, echo[source, state, user])
                 total = _join(total, belief[source, branch] - share * cost, summed)
-            scratch[label, theirs] = total - share * _twice_real(value, coupling)
+            scratch[label, theirs] = _log(total) - share * _twice_real(value, coupling)
             top = max(top, scratch[label, theirs])
     for state in range(states):
         for label in range(points):
-            branch, total = state * points + label, _NEVER
+            branch, total = state * points + label, _EMPTY
             for theirs in range(points):
                 caused = _twice_real(sent[n, source, theirs], echo[user, state, source])
                 total = _join(total, scratch[label, theirs] - share * caused, summed)
-            change = stiffness * (total - top) - messages[source, user, branch]
+            change = stiffness * (_log(total) - top) - messages[source, user, branch]
             messages[source, user, branch] += change
             belief[user, branch] += change
             local[user, branch] += change
@@ -208,11 +218,11 @@ def _decide(belief: Array, sent: Array, n: int, summed: bool, posterior: Array, 
     for user in range(len(belief)):
         best = 0
         for label in range(points):
-            total = _NEVER
+            total = _EMPTY
             for branch in range(label, belief.shape[1], points):
                 total = _join(total, belief[user, branch], summed)
-            posterior[n, user, label] = total
-            if total > posterior[n, user, best]:
+            posterior[n, user, label] = _log(total)
+            if posterior[n, user, label] > posterior[n, user, best]:
                 best = label
         tentative[n, user] = sent[n, user, best]
 
@@ -225,15 +235,15 @@ def _advance(local: Array, bias: Array, n: int, summed: bool, forward: Array, su
     for user in range(len(local)):
         top = _NEVER
         for state in range(states):
-            total, best, winner = _NEVER, _NEVER, 0
+            total, winner = _EMPTY, 0
             for oldest in range(points):
                 branch = oldest * states + state
                 metric = forward[n, user, branch // points] + local[user, branch]
+                if metric > total[0]:
+                    winner = oldest
                 total = _join(total, metric, summed)
-                if metric > best:
-                    best, winner = metric, oldest
             survivors[n + 1, user, state] = winner
-            forward[n + 1, user, state] = total + bias[user, winner * states + state]
+            forward[n + 1, user, state] = _log(total) + bias[user, winner * states + state]
             top = max(top, forward[n + 1, user, state])
         for state in range(states):
             forward[n + 1, user, state] -= top
@@ -247,10 +257,10 @@ def _retreat(local: Array, paths: Array, ahead: Array, n: int, summed: bool, bac
     for user in range(len(local)):
         top = _NEVER
         for state in range(states):
-            total = _NEVER
+            total = _EMPTY
             for branch in range(state * points, (state + 1) * points):
                 total = _join(total, local[user, branch] + backward[n + 1, user, branch & (states - 1)], summed)
-            backward[n, user, state] = total + _path_bias(paths, ahead, n, user, state)
+            backward[n, user, state] = _log(total) + _path_bias(paths, ahead, n, user, state)
             top = max(top, backward[n, user, state])
         for state in range(states):
             backward[n, user, state] -= top
