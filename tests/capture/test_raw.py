@@ -56,6 +56,8 @@ def test_files_are_antennas_in_the_order_given(tmp_path):
     paths = [tmp_path / name for name in ("b.sc16", "a.cfile", "c.cs8")]
     assert_array_equal(read(paths), X)
     assert_array_equal(read(paths, antennas=3), X)
+    with pytest.warns(QmimoWarning, match="b.sc16 is named twice"):
+        assert_array_equal(read(paths[:1] * 2), X[:, [0, 0]])
     (tmp_path / "a.cfile").write_bytes(stored(X[:250, 1], "<f4"))
     with pytest.warns(QmimoWarning, match="a.cfile ends after 250 samples"):
         assert_array_equal(read(paths), X[:250])

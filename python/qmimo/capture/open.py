@@ -77,10 +77,12 @@ def open_capture(
 
 
 def _without_partners(names: list[str]) -> list[str]:
-    """The names with each recording once: a pattern such as ``capture.*`` gives both files of a pair."""
+    """The names without a pair's second file: a pattern such as ``capture.*`` gives both files of a pair."""
     twice = next((name for index, name in enumerate(names) if name in names[:index]), None)
     if twice is not None:
-        raise QmimoError(f"{twice} is named twice")
+        if twice == "-" or not os.path.isfile(twice):
+            raise QmimoError(f"{twice} is named twice")
+        warn(f"{twice} is named twice, so two antennas have the same samples")
     partners = {name.removesuffix(META) + DATA for name in names if name.endswith(META)}
     partners |= {name + ".hdr" for name in names}
     return [name for name in names if name not in partners]
