@@ -37,6 +37,9 @@ class PhaseTracker:
         self._states[:, 2] = 0
         self._states[:, 3] = estimate.carrier[0]
         self._states[:, 4] = 2 * estimate.carrier[1]
+        if estimate.adc_bits in (1, 2) and (estimate.tap_powers**2).sum() > 1 / 4:
+            # With so few paths, a coarse ADC can hide a rotation from the pilots altogether.
+            self._states[:, 4] += (pilots.offset_range / 3) ** 2
         self._states[:, 5] = pilots.link.pilot_length
 
     @property
