@@ -4,6 +4,7 @@ import sys
 
 try:
     import pmt  # noqa: F401
+
     from gnuradio import gr  # noqa: F401
 except ImportError as error:
     _cause = " ".join(str(error).split())[:120]

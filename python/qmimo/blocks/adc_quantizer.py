@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from gnuradio import gr
-
 from qmimo import limits
 from qmimo.arrays import Array
 from qmimo.blocks.support.base import Block, buffer_items, vectors

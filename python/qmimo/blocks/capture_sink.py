@@ -83,13 +83,13 @@ class _Recorder(Block):
         self._open_writer, self._writer, self._scale, self._annotates = open_writer, writer, scale, annotates
         self._frames = FrameGatherer(self._add_frame)
         self._lock = threading.Lock()
-        self._open_ports = self._parts = self._origin = 0
+        self._open_ports = self._parts = 0
 
     def begin(self) -> None:
         with self._lock:
             self._open_ports += 1
             if self._open_ports == 1:
-                self._parts, self._origin = self._parts + 1, self.nitems_read(0)
+                self._parts += 1
                 if self._parts > 1:
                     self._writer = self._open_writer(self._parts)
 
@@ -131,5 +131,4 @@ class _Recorder(Block):
 
     def _add_frame(self, frame: SimpleNamespace) -> None:
         assert isinstance(self._writer, SigmfWriter)
-        frame.sample -= self._origin
         self._writer.add_frame(frame)

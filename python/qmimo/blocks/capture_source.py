@@ -88,15 +88,13 @@ class _Reader(Block):
         super().__init__("capture_source", (), [item])
         self.set_min_output_buffer(0, buffer_items(item, 1024))
         self._capture, self._repeat = capture, repeat
-
-    def begin(self) -> None:
-        if not self.nitems_written(0):
-            self._pieces, self._outbox = self._read(), Outbox()
+        self._pieces, self._outbox = self._read(), Outbox()
 
     def step(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
         if not self._outbox:
             piece = next(self._pieces, None)
             if piece is None:
+                self._pieces = self._read()  # for the next run
                 return DONE
             self._outbox.append(piece)
         return self._outbox.write(self, outputs[0])

@@ -1,17 +1,15 @@
 """Tagged frames to the same frames with a channel estimate in their tags."""
 
-import re
-
 from qmimo import limits
 from qmimo.blocks.support.base import vectors
 from qmimo.blocks.support.frames import TaggedBlock
+from qmimo.blocks.support.options import checked_options
 from qmimo.blocks.support.packets import Piece, Tag, packet
+from qmimo.blocks.support.reporting import Health
 from qmimo.blocks.support.tags import burst_state, estimate_tags, foreign, read_state
 from qmimo.errors import QmimoError
 from qmimo.link.link import Link
-from qmimo.receiver.detection import check_options
 from qmimo.receiver.estimation import estimate_channel
-from qmimo.receiver.options import Options
 from qmimo.receiver.stages import Burst
 from qmimo.receiver.sync import FrameSync
 
@@ -32,15 +30,14 @@ class lmmse_estimator(TaggedBlock):
         adc_bits: int | None = None,
         workers: int | None = None,
     ) -> None:
+        options = checked_options(link, {"estimator": estimator, "adc_bits": adc_bits})
         antennas = limits.check_antennas(antennas, link.frame_samples)
-        options = Options(estimator=estimator, adc_bits=adc_bits)
-        check_options(link, options)
         item, lengths = vectors(antennas), range(link.frame_symbols, 2 * link.frame_samples)
         super().__init__("lmmse_estimator", item, lengths, [item], link.frame_symbols, workers)
         self.ask_input_buffer(self.buffer_for(item, link.frame_symbols))
         self.set_min_output_buffer(0, self.buffer_for(item, link.frame_symbols))
         self._link, self._options = link, options
-        self._faults_told: set[tuple[int, str]] = set()
+        self._health = Health(self.log)
 
     def process(self, index: int, piece: Piece) -> tuple[Piece, dict[int, str]]:
         state, tags = read_state(piece), foreign(piece.tags)
@@ -68,8 +65,8 @@ class lmmse_estimator(TaggedBlock):
     def deliver(self, result: tuple[Piece, dict[int, str]]) -> None:
         piece, faults = result
         self.outboxes[0].append(piece)
-        for antenna, fault in faults.items():
-            kind = (antenna, re.sub(r"[-+\d.]", "", fault))
-            if kind not in self._faults_told:
-                self._faults_told.add(kind)
-                self.log.warn(f"antenna {antenna}: {fault}")
+        self._health.note_faults(faults)
+
+    def end(self) -> None:
+        super().end()
+        self._health.conclude()

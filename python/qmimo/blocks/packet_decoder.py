@@ -10,14 +10,15 @@ from qmimo.arrays import Array
 from qmimo.blocks.support.frames import TaggedBlock
 from qmimo.blocks.support.messages import Publisher
 from qmimo.blocks.support.packets import Piece
+from qmimo.blocks.support.reporting import packet_pdus
 from qmimo.blocks.support.tags import USER, foreign, read_state
-from qmimo.blocks.support.values import Pmt, make_pdu
+from qmimo.blocks.support.values import Pmt
 from qmimo.link.link import Link
 from qmimo.receiver.results import decode_packet
 
 
 class packet_decoder(TaggedBlock):
-    """Decodes each packet and publishes it on ``pdus``, with the fields of `qmimo.Packet` and upstream tags as metadata.
+    """Decodes each packet to a PDU on ``pdus``, with the fields of `qmimo.Packet` and upstream tags as metadata.
 
     With ``only_good``, silent users and packets that fail their CRC are left out.
     """
@@ -37,16 +38,11 @@ class packet_decoder(TaggedBlock):
     def step(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
         return 0 if self._pdus.congested() else super().step(inputs, outputs)
 
-    def process(self, index: int, piece: Piece) -> Pmt | None:
+    def process(self, index: int, piece: Piece) -> list[Pmt]:
         state = read_state(piece)
         packet = decode_packet(self._link, piece.items, state.get("packet") or self._guess(index, piece))
-        if self._only_good and (packet.crc_ok is False or not packet.present):
-            return None
-        metadata = {key: value for key, value in vars(packet).items() if key != "payload"}
-        metadata.update(faults=state.get("faults", {}), dropped=state.get("dropped", 0))
-        for tag in foreign(piece.tags):
-            metadata.setdefault(tag.key, tag.value)
-        return make_pdu(metadata, packet.payload)
+        faults, dropped = state.get("faults", {}), state.get("dropped", 0)
+        return packet_pdus([packet], faults, dropped, foreign(piece.tags), self._only_good)
 
     def _guess(self, index: int, piece: Piece) -> dict[str, Any]:
         """The metadata of LLRs from someone else's detector, which are taken to come a user at a time."""
@@ -55,6 +51,6 @@ class packet_decoder(TaggedBlock):
         unknown = dict.fromkeys(("sample", "snr_db", "carrier_offset", "detector", "fallback"))
         return {"frame": frame, "user": user if tag is None else pmt.to_python(tag), "present": True, **unknown}
 
-    def deliver(self, result: Pmt | None) -> None:
-        if result is not None:
-            self._pdus.publish(result)
+    def deliver(self, result: list[Pmt]) -> None:
+        for pdu in result:
+            self._pdus.publish(pdu)

@@ -1,24 +1,21 @@
 """Frames with a channel estimate to each user's LLRs."""
 
-from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 import pmt
-from gnuradio import gr
 
+from gnuradio import gr
 from qmimo import limits
 from qmimo.blocks.support.base import vectors
 from qmimo.blocks.support.frames import TaggedBlock
+from qmimo.blocks.support.options import checked_options
 from qmimo.blocks.support.packets import Piece, packet
+from qmimo.blocks.support.reporting import Health
 from qmimo.blocks.support.tags import STATE, USER, foreign, read_estimate, read_state, write_state
-from qmimo.errors import unknown
 from qmimo.link.link import Link
-from qmimo.receiver.detection import check_options, detect_frame
-from qmimo.receiver.options import Options
+from qmimo.receiver.detection import detect_frame
 from qmimo.receiver.stages import Burst
-
-ESTIMATOR_OPTIONS = ("estimator", "adc_bits")
 
 
 class packet_detector(TaggedBlock):
@@ -30,12 +27,8 @@ class packet_detector(TaggedBlock):
     def __init__(
         self, link: Link, antennas: int, detector: str = "umpa", *, workers: int | None = None, **options: Any
     ) -> None:
+        chosen = checked_options(link, {**options, "detector": detector}, but=("estimator", "adc_bits"))
         antennas = limits.check_antennas(antennas, link.frame_samples)
-        known = [field.name for field in fields(Options) if field.name not in ESTIMATOR_OPTIONS]
-        if strange := [key for key in options if key not in known]:
-            raise unknown("option", strange[0], known)
-        chosen = Options(detector=detector, **options)
-        check_options(link, chosen)
         item, lengths = vectors(antennas), range(link.frame_symbols, link.frame_symbols + 1)
         outputs = gr.gateway.py_io_signature(1, 2, [np.float32, np.complex64])
         super().__init__("packet_detector", item, lengths, outputs, link.users * link.frame_bits, workers)
@@ -44,18 +37,18 @@ class packet_detector(TaggedBlock):
         for port in (0, 1):
             self.set_min_output_buffer(port, self.buffer_for(np.dtype(np.float32), link.users * link.frame_bits))
         self._link, self._options = link, chosen
+        self._health = Health(self.log)
 
     def set_detector(self, detector: str) -> None:
         """Use another detector from the next frame on."""
-        options = replace(self._options, detector=detector)
-        check_options(self._link, options)
-        self._options = options
+        self._options = checked_options(self._link, {**vars(self._options), "detector": detector})
 
     def process(self, index: int, piece: Piece) -> list[list[Piece]]:
         state = read_state(piece)
         burst = Burst(piece.items, **state.get("burst", {"index": index, "sample": piece.start}))
         estimate = read_estimate(self._link, piece, state)
         soft = detect_frame(self._link, burst, estimate, self._options)
+        self._health.note_fallback(soft.metadata[0]["fallback"])
         frame = {"faults": estimate.faults, "dropped": state.get("dropped", 0)}
         tags = [tag._replace(offset=0) for tag in foreign(piece.tags)]
         heads = [

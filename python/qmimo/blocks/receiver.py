@@ -1,20 +1,32 @@
 """The whole receiver as one block."""
 
-from typing import Any
+import time
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, TimeoutError
+from typing import Any, NamedTuple
 
-from gnuradio import gr
+import numpy as np
+import pmt
 
-from qmimo.blocks.frame_sync import frame_sync
-from qmimo.blocks.lmmse_estimator import lmmse_estimator
-from qmimo.blocks.packet_decoder import packet_decoder
-from qmimo.blocks.packet_detector import ESTIMATOR_OPTIONS, packet_detector
-from qmimo.blocks.support.base import Hierarchy
+from gnuradio import blocks, gr
+from qmimo.arrays import Array
+from qmimo.blocks.support.base import PATIENCE, Hierarchy, buffer_items, describe, vectors
+from qmimo.blocks.support.messages import Publisher
+from qmimo.blocks.support.options import checked_options, count_workers
+from qmimo.blocks.support.packets import Outbox, packet
+from qmimo.blocks.support.reporting import Health, packet_pdus
+from qmimo.blocks.support.search import Found, FrameSource
+from qmimo.blocks.support.tags import USER
 from qmimo.link.link import Link
+from qmimo.receiver.detection import detect_frame
+from qmimo.receiver.estimation import estimate_channel
+from qmimo.receiver.results import Packet, decode_packet
 
 
 class receiver(Hierarchy):
-    """`frame_sync`, `lmmse_estimator`, `packet_detector` and `packet_decoder`, with all their parameters.
+    """What `frame_sync`, `lmmse_estimator`, `packet_detector` and `packet_decoder` do in a row, with their parameters.
 
+    It is faster than they are, because a frame goes through all stages on one thread, and not through buffers and tags.
     Packets come out on the message port ``pdus``. The stream of equalised symbols need not be connected.
     """
 
@@ -30,18 +42,98 @@ class receiver(Hierarchy):
         workers: int | None = None,
         **options: Any,
     ) -> None:
-        estimation = {key: options.pop(key) for key in ESTIMATOR_OPTIONS if key in options}
-        sync = frame_sync(link, antennas, live=live, sample_rate=sample_rate)
-        estimator = lmmse_estimator(link, antennas, workers=workers, **estimation)
-        self._detector = packet_detector(link, antennas, detector, workers=workers, **options)
-        decoder = packet_decoder(link, only_good=only_good, workers=workers)
-        parts = [sync, estimator, self._detector, decoder]
-        super().__init__("receiver", parts, [int(antennas) * gr.sizeof_gr_complex], [gr.sizeof_gr_complex])
+        stages = _Stages(link, antennas, {**options, "detector": detector}, only_good, workers, live, sample_rate)
+        size = vectors(int(antennas)).itemsize
+        super().__init__("receiver", [stages.search, stages], [size], [gr.sizeof_gr_complex])
+        self._stages = stages
         self.message_port_register_hier_out("pdus")
-        self.connect(self, *parts)
-        self.connect((self._detector, 1), self)
-        self.msg_connect(decoder, "pdus", self, "pdus")
+        self.connect(self, stages.search)
+        # The scheduler calls no block without a stream, so one that is never written stands beside the optional one.
+        self.connect(stages, blocks.null_sink(gr.sizeof_gr_complex))
+        self.connect((stages, 1), self)
+        self.msg_connect(stages, "pdus", self, "pdus")
 
     def set_detector(self, detector: str) -> None:
         """Use another detector from the next frame on."""
-        self._detector.set_detector(detector)
+        self._stages.set_detector(detector)
+
+
+class _Decoded(NamedTuple):
+    packets: list[Packet]
+    symbols: Array
+    faults: dict[int, str]
+
+
+class _Stages(FrameSource):
+    def __init__(
+        self,
+        link: Link,
+        antennas: int,
+        options: dict[str, Any],
+        only_good: bool,
+        workers: int | None,
+        live: bool,
+        sample_rate: float,
+    ) -> None:
+        checked, count = checked_options(link, options), count_workers(workers)
+        outputs = gr.gateway.py_io_signature(1, 2, [np.complex64])
+        super().__init__("receiver", link, antennas, outputs, least_room=3 * count, live=live, sample_rate=sample_rate)
+        for port in (0, 1):
+            self.set_min_output_buffer(port, buffer_items(vectors(1), link.users * link.payload_symbols))
+        self._link, self._options, self._only_good, self._workers = link, checked, only_good, count
+        self._pdus, self._health = Publisher(self, "pdus"), Health(self.log)
+
+    def set_detector(self, detector: str) -> None:
+        self._options = checked_options(self._link, {**vars(self._options), "detector": detector})
+
+    def begin(self) -> None:
+        super().begin()
+        self._pool, self._symbols = ThreadPoolExecutor(self._workers, "receiver"), Outbox(1)
+        self._pdus.forget_readers()
+
+    def end(self) -> None:
+        super().end()
+        self._pool.shutdown(cancel_futures=True)
+        self._health.conclude()
+
+    def prepare(self, found: Found) -> tuple[Found, Future[_Decoded]]:
+        return found, self._pool.submit(self._decode, found)
+
+    def _decode(self, found: Found) -> _Decoded:
+        link, options = self._link, self._options
+        estimate = estimate_channel(link, found.burst, options)
+        soft = detect_frame(link, found.burst, estimate, options)
+        packets = [decode_packet(link, llrs, metadata) for llrs, metadata in zip(soft.llrs, soft.metadata)]
+        return _Decoded(packets, soft.symbols, estimate.faults)
+
+    def hand_on(self, outputs: Sequence[Array]) -> list[int] | None:
+        if not (self.queue or self._symbols):
+            return None
+        wanted, deadline = len(outputs) > 1, time.monotonic() + PATIENCE
+        filled = self._symbols.write(self, outputs[1]) if wanted else 0
+        while self.queue and not self._symbols and time.monotonic() < deadline and not self._pdus.congested():
+            found, future = self.queue[0]
+            try:
+                error = future.exception(0 if filled else PATIENCE)
+            except TimeoutError:
+                break
+            self.pop()
+            if isinstance(error, Exception):
+                self.drop(f"frame {found.burst.index}: {describe(error)}")
+                continue
+            self._publish(found, future.result())
+            if wanted:
+                self._queue_symbols(found, future.result().symbols)
+                filled = self._symbols.write(self, outputs[1], filled)
+        return [0, filled][: len(outputs)]
+
+    def _publish(self, found: Found, decoded: _Decoded) -> None:
+        self._health.note_faults(decoded.faults)
+        self._health.note_fallback(decoded.packets[0].fallback)
+        for pdu in packet_pdus(decoded.packets, decoded.faults, found.dropped, found.tags, self._only_good):
+            self._pdus.publish(pdu)
+
+    def _queue_symbols(self, found: Found, symbols: Array) -> None:
+        tags = [tag._replace(offset=0) for tag in found.tags]
+        for user, row in enumerate(symbols.T):
+            self._symbols.append(packet(row, {USER: pmt.from_long(user)}, tags))

@@ -45,7 +45,7 @@ class transmitter(Source):
         gap = limits.whole_number("gap", gap, 0, limits.FRAME_VALUES // link.users)
         peak, wait = limits.real_number("peak", peak, 0, 1e9), limits.real_number("wait", wait, 0, 1e6)
         item = vectors(link.users)
-        super().__init__("transmitter", item)
+        super().__init__("transmitter", [item])
         self.set_min_output_buffer(0, buffer_items(item, link.frame_samples))
         self._link, self._transmitter = link, Transmitter(link)
         self._gap, self._wait, self._idle = gap, wait, idle

@@ -1,7 +1,7 @@
 """The simulated uplink as a source of tagged frames."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from qmimo import limits
@@ -43,9 +43,10 @@ class uplink_source(Source):
         count = None if frames in (None, -1) else limits.whole_number("frames", frames, 0)
         rate = limits.real_number("frame_rate", frame_rate, 0, 1e9)
         item = vectors(source.antennas)
-        super().__init__("uplink_source", item)
+        super().__init__("uplink_source", [item])
         self.set_min_output_buffer(0, buffer_items(item, link.frame_samples))
         self._source, self._count, self._period = source, count, 1 / rate if rate else 0.0
+        self._frames, self._outbox = source.stream(count), Outbox()
         self._sent = Publisher(self, "sent")
 
     def set_ebn0(self, ebn0: float) -> None:
@@ -58,9 +59,6 @@ class uplink_source(Source):
     def begin(self) -> None:
         self._sent.forget_readers()
         self._due = time.monotonic()
-        if not self.nitems_written(0):
-            self._frames: Iterator[SimulatedFrame] = self._source.stream(self._count)
-            self._outbox = Outbox()
 
     def step(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
         filled = self._outbox.write(self, outputs[0])
@@ -68,8 +66,11 @@ class uplink_source(Source):
         while filled < len(outputs[0]) and self._due <= time.monotonic() < deadline and not self._sent.congested():
             self._due = max(self._due + self._period, time.monotonic())
             frame = next(self._frames, None)
+            if frame is None and filled:
+                break
             if frame is None:
-                return filled or DONE
+                self._frames = self._source.stream(self._count)  # for the next run
+                return DONE
             self._send(frame)
             filled = self._outbox.write(self, outputs[0], filled)
         return filled or self.pause(max(self._due - time.monotonic(), 0))

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 import pmt
-from gnuradio import gr
 
+from gnuradio import gr
 from qmimo.arrays import Array
 from qmimo.blocks.support.values import Pmt, symbol
 from qmimo.errors import QmimoError
 
 # Plain integers, because some releases reject GNU Radio's own enum as the result of work.
 DONE = -1
-PRODUCED = -2
+_PRODUCED = -2
 # The longest wait inside work, in seconds. The scheduler can stop a block only between calls.
 PATIENCE = 0.05
 
@@ -79,7 +79,7 @@ class Block(gr.basic_block):
         raise NotImplementedError
 
     def begin(self) -> None:
-        """Called when the flowgraph starts, and again after it is unlocked or restarted."""
+        """Called when the flowgraph starts or is unlocked. Either way, items are counted from 0 and no tag is left."""
 
     def end(self) -> None:
         """Called when the block's stream ends, and when the flowgraph is stopped or locked."""
@@ -89,6 +89,12 @@ class Block(gr.basic_block):
         self._input_items = items
         # GNU Radio allocates 2 * (decimation + 1) items ahead of a block. The true rate is set once it has.
         self.set_relative_rate(4, max(2 * items - 3, 4))
+
+    def produced(self, counts: Sequence[int]) -> int:
+        """What `step` returns after writing a different number of items to each output."""
+        for port, count in enumerate(counts):
+            self.gateway.produce(port, count)
+        return _PRODUCED
 
     def drop(self, reason: str) -> None:
         """Count something that is lost, and say so ever more rarely."""
@@ -140,10 +146,10 @@ class Block(gr.basic_block):
 
 
 class Source(Block):
-    """A block with one output. When it has written nothing, the scheduler lets it sleep until it gets a message."""
+    """A block with no input stream. When it has written nothing, the scheduler lets it sleep until it gets a message."""
 
-    def __init__(self, name: str, item: np.dtype) -> None:
-        super().__init__(name, (), [item])
+    def __init__(self, name: str, outputs: Any) -> None:
+        super().__init__(name, (), outputs)
         self.message_port_register_in(symbol("wake"))
         self.set_msg_handler(symbol("wake"), self.awake)
 

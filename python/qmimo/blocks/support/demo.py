@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from gnuradio import gr
 
 import qmimo
+from gnuradio import gr
 from qmimo.arrays import Array
 from qmimo.blocks.error_counter import error_counter
 from qmimo.blocks.receiver import receiver

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pmt
 
-from qmimo import limits
 from qmimo.arrays import Array
-from qmimo.blocks.support.base import PATIENCE, PRODUCED, Block, buffer_items, describe
+from qmimo.blocks.support.base import PATIENCE, Block, buffer_items, describe
+from qmimo.blocks.support.options import count_workers
 from qmimo.blocks.support.packets import LENGTH, Outbox, Piece, Tag, read_tags
-from qmimo.receiver.workers import available_cores
 
 _LARGEST_BATCH = 256
 
@@ -35,7 +34,7 @@ class TaggedBlock(Block):
         super().__init__(name, [item], outputs)
         self.outboxes: list[Outbox] = []
         self._lengths, self._output_items = lengths, output_items
-        self._workers = self._batch = limits.whole_number("workers", workers or min(available_cores(), 8), 1, 256)
+        self._workers = self._batch = count_workers(workers)
         self._pool: ThreadPoolExecutor | None = None
         self._partial: Piece | None = None
         self._filled = self._position = self._packets = 0
@@ -55,10 +54,8 @@ class TaggedBlock(Block):
 
     def begin(self) -> None:
         self._pool = ThreadPoolExecutor(self._workers, self.name())
-        if self.nitems_read(0) != self._position:  # new buffers, so a new stream
-            self._partial, self._packets, self.outboxes = None, 0, []
-        ports = self.detail().noutputs()
-        self.outboxes = [*self.outboxes, *map(Outbox, range(len(self.outboxes), ports))][:ports]
+        self.outboxes = [Outbox(port) for port in range(self.detail().noutputs())]
+        self._partial, self._position, self._packets = None, 0, 0
 
     def end(self) -> None:
         if self._pool:
@@ -82,9 +79,7 @@ class TaggedBlock(Block):
                 if outbox:
                     outbox.detach()
             self.gateway.consume(0, used)
-        for port, count in enumerate(filled):
-            self.gateway.produce(port, count)
-        return PRODUCED
+        return self.produced(filled)
 
     def _gather(self, items: Array, most: int) -> tuple[list[Piece], int]:
         """Up to ``most`` packets, and how many of ``items`` they use up."""

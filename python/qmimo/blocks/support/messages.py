@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 import pmt
-from gnuradio import gr
 
+from gnuradio import gr
 from qmimo.blocks.support.base import Block
 from qmimo.blocks.support.values import Pmt, symbol
 

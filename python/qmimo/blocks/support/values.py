@@ -64,18 +64,19 @@ def from_bytes(data: bytes) -> Pmt:
     return vector
 
 
-def to_dict(values: Mapping[str, Any]) -> Pmt:
-    """A dictionary of plain values and PMTs."""
-    table = pmt.make_dict()
+def to_dict(values: Mapping[str, Any], table: Pmt = pmt.PMT_NIL) -> Pmt:
+    """The dictionary ``table``, empty by default, with these plain values and PMTs put first."""
     for key, value in reversed(list(values.items())):
-        if not isinstance(value, pmt.pmt_base):
-            value = _SCALARS.get(type(value), pmt.to_pmt)(value)
+        if convert := _SCALARS.get(type(value)):
+            value = convert(value)
+        elif not isinstance(value, pmt.pmt_base):
+            value = pmt.to_pmt(value)
         table = pmt.dict_add(table, symbol(key), value)
     return table
 
 
-def make_pdu(metadata: Mapping[str, Any], payload: bytes) -> Pmt:
-    return pmt.cons(to_dict(metadata), from_bytes(payload))
+def make_pdu(metadata: Mapping[str, Any], payload: bytes, shared: Pmt = pmt.PMT_NIL) -> Pmt:
+    return pmt.cons(to_dict(metadata, shared), from_bytes(payload))
 
 
 def read_pdu(message: Pmt, keys: tuple[str, ...]) -> tuple[dict[str, Any], bytes]:

@@ -1,0 +1,311 @@
+"""What goes wrong with Python blocks in GNU Radio's scheduler."""
+
+import os
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pmt
+import pytest
+
+import qmimo
+from blocks.harness import (
+    LINK,
+    TIME_OUT,
+    Packets,
+    back_end,
+    chain,
+    decode,
+    payloads_of,
+    run,
+    simulate,
+    source_of,
+    stop,
+    tag,
+    wait_until,
+)
+from gnuradio import blocks, gr
+from qmimo.blocks.support.base import buffer_items, vectors
+from qmimo.receiver.detection import detect_frame
+from qmimo.receiver.estimation import estimate_channel
+from qmimo.receiver.options import Options
+from qmimo.receiver.stages import Burst
+
+
+def link_of_length(symbols):
+    link = qmimo.Link(users=2, taps=4, payload_symbols=symbols - 70)
+    assert link.frame_symbols == symbols
+    return link
+
+
+def python(script, **environment):
+    """The output of a script that may crash, run in a process of its own."""
+    path = os.pathsep.join(filter(None, (str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH"))))
+    script = "from blocks.harness import *\n" + script
+    environment = {**os.environ, "PYTHONPATH": path, **environment}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, timeout=TIME_OUT)
+    assert done.returncode == 0, done.stderr.decode()
+    return done.stdout.decode()
+
+
+@pytest.mark.parametrize("symbols", [8191, 8192, 100_000])
+def test_long_frames_pass_between_stock_blocks_with_default_buffers(symbols):
+    link = link_of_length(symbols)
+    samples, truth = simulate(link, 4, 2, ebn0=30, adc_bits=None)
+    estimator, detector, decoder = back_end(link, 4)
+    copies = [blocks.copy(32), blocks.copy(32), blocks.copy(4)]
+    stages = [source_of(samples), qmimo.frame_sync(link, 4), copies[0], estimator, copies[1], detector, copies[2]]
+    assert decode(*stages, decoder).values("payload") == payloads_of(truth)
+    flowgraph, packets = chain(source_of(samples), blocks.copy(32), receiver := qmimo.receiver(link, 4))
+    flowgraph.connect(receiver, blocks.copy(8), symbol_sink := blocks.vector_sink_c())
+    run(flowgraph)
+    assert packets.values("payload") == payloads_of(truth)
+    assert len(symbol_sink.data()) == 4 * link.payload_symbols
+
+
+def test_frames_larger_than_every_buffer_are_gathered(receiving, monkeypatch):
+    monkeypatch.setattr("qmimo.blocks.support.base._LARGEST_BUFFER", 4096)
+    link = link_of_length(20_011)
+    samples, truth = simulate(link, 8, 3)
+    marks = [tag(frame.sample + 15_000, "mark", frame.index) for frame in truth]
+    packets = decode(source_of(samples, marks), *receiving(link, 8))
+    assert packets.values("payload") == payloads_of(truth)
+    assert packets.values("mark") == [0, 0, 1, 1, 2, 2]
+
+
+@pytest.mark.parametrize("frames", [0, 1, 30])
+def test_a_finite_source_into_a_message_sink_ends_with_every_packet(receiving, frames):
+    source = qmimo.uplink_source(LINK, 8, 20, 3, frames)
+    flowgraph, received = chain(source, *receiving(LINK, 8))
+    sent = Packets(flowgraph, source, "sent")
+    run(flowgraph)
+    assert len(received) == 2 * frames
+    assert received.values("payload") == sent.values("payload")
+
+
+def test_frames_on_the_first_and_the_last_sample_are_decoded(receiving):
+    samples, truth = simulate(LINK, 8, 2)
+    packets = decode(source_of(samples), *receiving(LINK, 8))
+    assert packets.values("payload") == payloads_of(truth)
+    assert packets.values("sample") == [0, 0, len(samples) // 2, len(samples) // 2]
+
+
+@pytest.mark.parametrize("antennas", [3, 7, 65])
+def test_odd_antenna_counts_and_a_prime_frame_length_get_modest_buffers(receiving, antennas, capfd):
+    link = link_of_length(1009)
+    samples, truth = simulate(link, antennas, 2, ebn0=30, adc_bits=None)
+    source = source_of(samples)
+    flowgraph, packets = chain(source, *receiving(link, antennas))
+    run(flowgraph)
+    assert packets.values("payload") == payloads_of(truth)
+    assert 8 * 1009 <= source.max_output_buffer(0) <= 33 * 1009
+    assert "".join(capfd.readouterr()) == ""  # GNU Radio warns when it rounds a buffer up
+
+
+def test_buffers_have_a_limit_however_large_the_frame():
+    for antennas in (1, 3, 1023):
+        item = vectors(antennas)
+        assert 2**26 <= buffer_items(item, 2**27 // antennas) * item.itemsize < 1.1 * 2**26
+
+
+def test_blocks_outlive_the_function_that_made_them_but_not_their_flowgraph():
+    script = """
+import gc, weakref
+
+class Wrapper(gr.hier_block2):
+    def __init__(self):
+        super().__init__("wrapper", gr.io_signature(0, 0, 0), gr.io_signature(1, 1, 64))
+        self.connect(qmimo.uplink_source(LINK, 8, 20, 3, 3), self)
+
+def build():
+    receiver = qmimo.receiver(LINK, 8)
+    return *chain(Wrapper(), qmimo.adc_quantizer(8, 0), receiver), weakref.ref(receiver)
+
+flowgraph, packets, receiver = build()
+for _ in range(2):
+    gc.collect()
+    litter = [bytearray(size) for size in range(2000)]
+    run(flowgraph)
+print(sum(packets.values("crc_ok")))
+del flowgraph
+gc.collect()
+print(receiver())
+"""
+    assert python(script).split()[-2:] == ["12", "None"]
+
+
+def test_two_detectors_run_at_once_under_numbas_workqueue_layer():
+    script = """
+flowgraph, source = gr.top_block(), qmimo.uplink_source(LINK, 8, 20, 3, 50)
+stores = []
+for _ in range(2):
+    receiver = qmimo.receiver(LINK, 8, workers=2)
+    flowgraph.connect(source, receiver)
+    stores.append(Packets(flowgraph, receiver))
+run(flowgraph)
+print(*(sum(store.values("crc_ok")) for store in stores))
+"""
+    assert python(script, NUMBA_THREADING_LAYER="workqueue").split()[-2:] == ["100", "100"]
+
+
+def test_an_error_in_the_second_frame_is_a_counted_drop(receiving, monkeypatch, capfd):
+    def fail_once(link, burst, *rest):
+        return 1 / 0 if burst.index == 1 else detect_frame(link, burst, *rest)
+
+    for module in ("packet_detector", "receiver"):
+        monkeypatch.setattr(f"qmimo.blocks.{module}.detect_frame", fail_once)
+    stages = receiving(LINK, 8)
+    packets = decode(qmimo.uplink_source(LINK, 8, 20, 3, 4), *stages)
+    assert packets.values("frame") == [0, 0, 2, 2, 3, 3]
+    assert sum(stage.dropped for stage in stages) == 1
+    assert "ZeroDivisionError" in "".join(capfd.readouterr())
+
+
+@pytest.mark.parametrize("victim", ["search.FrameSync.push", "search.CarriedTags.take", "messages.Publisher.publish"])
+def test_an_error_outside_a_frame_ends_an_endless_flowgraph(receiving, victim, monkeypatch):
+    samples, _ = simulate(LINK, 8, 4)
+    monkeypatch.setattr(f"qmimo.blocks.support.{victim}", lambda *arguments: 1 / 0)
+    stages = receiving(LINK, 8)
+    assert len(decode(source_of(samples, repeat=True), *stages)) == 0
+    assert [type(stage.error) for stage in stages if stage.error] == [ZeroDivisionError]
+
+
+@pytest.mark.parametrize("wrong", [0, -5, 325, 400, 10**12, 2.5, "long", None])
+def test_a_wrong_packet_len_costs_only_its_packet(wrong):
+    samples, truth = simulate(LINK, 8, 3)
+    lengths = [326, wrong, np.float64(326).item()]
+    tags = [tag(frame.sample, "packet_len", length) for frame, length in zip(truth, lengths)]
+    stages = back_end(LINK, 8)
+    packets = decode(source_of(samples, tags), *stages)
+    assert packets.values("payload") == payloads_of(truth[::2])
+    assert stages[0].dropped == 1
+
+
+def test_a_stream_that_ends_inside_a_packet_is_a_counted_drop():
+    samples, truth = simulate(LINK, 8, 2)
+    stages = back_end(LINK, 8)
+    packets = decode(source_of(samples[:-9]), blocks.stream_to_tagged_stream(8, 8, 326, "packet_len"), *stages)
+    assert packets.values("payload") == payloads_of(truth[:1])
+    assert stages[0].dropped == 1
+
+
+def test_an_untagged_stream_is_told_to_use_frame_sync(capfd):
+    assert len(decode(source_of(simulate(LINK, 8, 2)[0]), *back_end(LINK, 8))) == 0
+    assert "needs frame_sync" in "".join(capfd.readouterr())
+
+
+def test_a_source_ends_with_a_plain_integer():
+    source = qmimo.uplink_source(LINK, 8, frames=0)
+    flowgraph = gr.top_block()
+    flowgraph.connect(source, blocks.null_sink(64))
+    run(flowgraph)
+    result = source.general_work([], [np.empty((1, 8), np.complex64)])
+    assert type(result) is int and result == int(gr.WORK_DONE)
+
+
+def test_a_block_that_ends_downstream_ends_an_endless_source():
+    flowgraph, sink = gr.top_block(), blocks.vector_sink_c(8)
+    flowgraph.connect(qmimo.uplink_source(LINK, 8), qmimo.frame_sync(LINK, 8), blocks.head(64, 1000), sink)
+    run(flowgraph)
+    assert len(sink.data()) == 8000
+
+
+class SlowReader(gr.basic_block):
+    """Stands still now and then, and notes its longest queue."""
+
+    def __init__(self, seconds, every):
+        super().__init__("slow", None, None)
+        self.port, self.pause, self.every = pmt.intern("pdus"), seconds, every
+        self.frames, self.longest_queue = [], 0
+        self.message_port_register_in(self.port)
+        self.set_msg_handler(self.port, self.read)
+
+    def read(self, message):
+        self.frames.append(pmt.to_long(pmt.dict_ref(pmt.car(message), pmt.intern("frame"), pmt.PMT_NIL)))
+        if len(self.frames) % self.every == 1:
+            time.sleep(self.pause)
+            self.longest_queue = max(self.longest_queue, self.nmsgs(self.port))
+
+
+def test_twenty_thousand_frames_into_a_slow_reader_lose_nothing_and_do_not_pile_up(monkeypatch):
+    link = qmimo.Link(users=1, taps=1, payload_symbols=48, pilot_length=32)
+    samples, _ = simulate(link, 2, 4, ebn0=30, adc_bits=None)
+    # Scheduling is on trial, so the mathematics of one frame stands for that of all.
+    burst = Burst(samples[:80])
+    estimate = estimate_channel(link, burst, Options())
+    soft = detect_frame(link, burst, estimate, Options())
+    monkeypatch.setattr("qmimo.blocks.receiver.estimate_channel", lambda *_: estimate)
+    monkeypatch.setattr(
+        "qmimo.blocks.receiver.detect_frame",
+        lambda link, burst, *_: replace(soft, metadata=[{**soft.metadata[0], "frame": burst.index}]),
+    )
+    flowgraph, reader, receiver = gr.top_block(), SlowReader(1.5, 10_000), qmimo.receiver(link, 2)
+    flowgraph.connect(source_of(samples, repeat=True), blocks.head(16, 20_000 * 80), receiver)
+    flowgraph.msg_connect(receiver, "pdus", reader, "pdus")
+    run(flowgraph)
+    assert reader.frames == list(range(20_000))
+    assert reader.longest_queue <= 1024
+    assert receiver.dropped == 0
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_only_a_live_source_loses_frames_to_a_stalled_receiver(live, capfd):
+    samples, truth = simulate(LINK, 8, 4)
+    flowgraph, sync = gr.top_block(), qmimo.frame_sync(LINK, 8, live=live)
+    head, gate = blocks.head(64, 400 * 326), Gate(8)
+    flowgraph.connect(source_of(samples, repeat=True), head, sync, gate, *(stages := back_end(LINK, 8)))
+    packets = Packets(flowgraph, stages[-1])
+    flowgraph.start()
+    wait_until(lambda: sync.dropped > 100 if live else gate.refusals > 100)
+    gate.open = True
+    run(flowgraph, start=False)
+    frames = packets.values("frame")[::2]
+    assert len(frames) + sync.dropped == 400
+    assert packets.values("payload") == payloads_of([truth[frame % 4] for frame in frames])
+    assert packets[-1]["dropped"] == frames[-1] + 1 - len(frames)
+    assert (sync.dropped > 0) == live == ("slower than its live source" in "".join(capfd.readouterr()))
+
+
+class Gate(gr.sync_block):
+    """Passes ``allowed`` items, and the rest once it is open."""
+
+    def __init__(self, width, allowed=0):
+        super().__init__("gate", [vectors(width)], [vectors(width)])
+        self.open, self.allowed, self.refusals = False, allowed, 0
+
+    def work(self, inputs, outputs):
+        count = len(outputs[0]) if self.open else min(len(outputs[0]), self.allowed - self.nitems_read(0))
+        outputs[0][:count] = inputs[0][:count]
+        if not count:
+            self.refusals += 1
+            time.sleep(0.005)
+        return count
+
+
+@pytest.mark.parametrize("payload_symbols", [64, 2048])
+def test_a_frame_comes_out_while_the_input_pauses_just_after_it(receiving, payload_symbols):
+    link = qmimo.Link(users=2, taps=4, payload_symbols=payload_symbols)
+    samples, truth = simulate(link, 8, 4)
+    gate = Gate(8, allowed=2 * link.frame_samples)
+    flowgraph, packets = chain(source_of(samples), gate, *receiving(link, 8))
+    flowgraph.start()
+    wait_until(lambda: len(packets) == 4)
+    gate.open = True
+    run(flowgraph, start=False)
+    assert packets.values("payload") == payloads_of(truth)
+    assert packets.values("frame") == [0, 0, 1, 1, 2, 2, 3, 3]
+
+
+def test_a_stopped_flowgraph_goes_on_when_started_again(receiving):
+    flowgraph, packets = chain(qmimo.uplink_source(LINK, 8, 20, 3), *receiving(LINK, 8))
+    for _ in range(2):
+        before = len(packets)
+        flowgraph.start()
+        wait_until(lambda: len(packets) > before + 20)  # noqa: B023
+        stop(flowgraph)
+    assert all(packets.values("crc_ok"))
+    sequences = packets.values("sequence")[::2]
+    assert sequences == sorted(set(sequences))
