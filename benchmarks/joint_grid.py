@@ -97,7 +97,7 @@ def run(case, detectors=("umpa", "joint")):
 
 def excess_errors(umpa, joint):
     """How many more errors joint makes, in standard deviations. Errors come in bursts, so blocks are compared."""
-    difference = ((joint.llrs < 0).astype(int) - (umpa.llrs < 0)).ravel()
+    difference = (np.sign(umpa.llrs) - np.sign(joint.llrs)).ravel() / 2
     blocks = np.add.reduceat(difference, np.arange(0, len(difference), 32))
     return blocks.sum() / max(np.sqrt(np.sum(blocks**2)), 1)
 

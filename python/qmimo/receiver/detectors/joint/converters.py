@@ -24,7 +24,7 @@ class Converters:
         linear: (time, antennas): the stand-in.
         weight: (2, antennas): one over its noise power, before the payload and in it.
         residual: (time, antennas): ``linear`` less the last prediction, times ``weight``.
-        curvature: (time, antennas): how much each sample tells, or None while all count the same.
+        curvature: (time, antennas made even): how much each sample tells, or None while all count the same.
         seen: (time,): the share of the antennas whose sample was not lost.
         gain: (antennas,): from z to the units of the samples.
     """
@@ -71,11 +71,12 @@ class Converters:
         """Learn DC as if the inputs were Gaussian. Gives their power, the Bussgang gain and the distortion."""
         payload = self._levels[self._parts[1]]
         levels = np.ascontiguousarray(payload[:: max(1, len(payload) // 512)])
-        zeros, scores, curvatures = np.zeros((3, *levels.shape), np.complex64)
+        zeros, scores = np.zeros((2, *levels.shape), np.complex64)
+        local, curvatures = np.zeros(len(levels), np.float32), np.empty(levels.shape, np.float32)
         table, power = self._table, np.ones(levels.shape[1])
         for _ in range(6):
             table[lane.NOISE] = _BOTH * power
-            sums = _total(lane.score_rows(levels, zeros, zeros, zeros[:, 0].real.copy(), table, scores, curvatures))
+            sums = _total(lane.score_rows(levels, zeros, zeros, local, table, scores, curvatures))
             self._learn_dc(sums, 1.0)
             # Two levels hide the power, and leave it at one.
             ratio = _lanes(sums[lane.SCORE_POWER]) / np.maximum(_lanes(sums[lane.CURVATURE]), 1e-9)
@@ -104,7 +105,7 @@ class Converters:
             The log-likelihood of the samples, each predicted without its own help.
         """
         if self.curvature is None:
-            self.curvature = np.empty_like(self.linear)
+            self.curvature = np.zeros((len(predicted), (predicted.shape[1] + 1) & ~1), np.float32)
         table, sums = self._table, []
         table[lane.SYMBOL_DOUBT] = _BOTH * symbol_doubt
         table[lane.MOST_DOUBT] = _BOTH * (mean_doubt + _MOST_LOCAL_DOUBT / self.weight[1])

@@ -6,30 +6,33 @@ import numpy as np
 
 from qmimo.arrays import Array
 from qmimo.dsp.jit import kernel
-from qmimo.dsp.lanes import exp, load, load_some, maximum, splat, store, store_some
+from qmimo.dsp.lanes import exp, load, load_some, log, maximum, splat, store, store_some
 
 
 class Posterior(NamedTuple):
-    """``probability`` is (points, time, users); ``mean`` and ``variance`` are (time, users)."""
+    """``probability`` is (points, time, users); the rest are (time, users)."""
 
     probability: Array
     mean: Array
     variance: Array
+    log_evidence: Array
 
 
 def denoise(points: Array, observed: Array, precision: Array, prior: Array | None) -> Posterior:
     """The posterior of x from ``observed`` = x + noise of this ``precision``, both (time, users), and ln P(x)."""
-    planes = np.stack([observed.real, observed.imag, precision]).astype(np.float32, copy=False).reshape(3, -1)
+    planes = (
+        np.stack([observed.real, observed.imag, precision, precision]).astype(np.float32, copy=False).reshape(4, -1)
+    )
     shape = (len(points), *observed.shape)
     probability = np.zeros(shape, np.float32) if prior is None else np.array(prior, np.float32, order="C")
     _denoise(points, planes, probability.reshape(len(points), -1))
     mean = np.ascontiguousarray(planes[:2].T).view(np.complex64)
-    return Posterior(probability, mean.reshape(observed.shape), planes[2].reshape(observed.shape))
+    return Posterior(probability, mean.reshape(observed.shape), *planes[2:].reshape(2, *observed.shape))
 
 
 @kernel
 def _denoise(points: Array, planes: Array, table: Array) -> None:
-    """In place: I, Q and precision in ``planes`` become mean and variance, and ln P(x) in ``table`` the posterior."""
+    """In place: ``planes`` go from I, Q and precision to the rest of `Posterior`, and ``table`` from ln P(x) to P."""
     size, length = table.shape
     weights = np.empty(16 * size, np.float32)
     for at in range(0, length, 16):
@@ -59,3 +62,4 @@ def _denoise(points: Array, planes: Array, table: Array) -> None:
         store_some(planes, at, count, real)
         store_some(planes, length + at, count, imaginary)
         store_some(planes, 2 * length + at, count, variance + 1e-12)
+        store_some(planes, 3 * length + at, count, best + log(mass))

@@ -7,7 +7,7 @@ from scipy import fft
 
 from qmimo.arrays import Array
 from qmimo.dsp.jit import helper, kernel
-from qmimo.dsp.lanes import conjugate, exp, load, log, maximum, splat, squared_magnitude, store, times, total
+from qmimo.dsp.lanes import conjugate, exp, load, log, maximum, splat, squared_magnitude, store, times
 
 _MOST_BINS = 8192
 _MOST_VALUES = 2**21
@@ -24,13 +24,14 @@ class Equaliser:
         most = max(min(_MOST_VALUES // users**2, _MOST_BINS), 16 * (reach + 1))
         self._size = 8 * fft.next_fast_len(-(-min(rows, most) // 8), real=True)
         self._margin = 0 if rows <= self._size else self._size // 8
+        self._reach = reach
         lower = np.tril_indices(users)
         lags = np.zeros((len(lower[0]), self._size), np.complex64)
         lags[:, np.arange(-reach, reach + 1)] = gram[:, lower[0], lower[1]].T
         self._spectrum = fft.fft(lags, overwrite_x=True)
 
     def solve(self, gradient: Array, variance: Array) -> tuple[Array, Array]:
-        """u, (rows, users), for V = diag(``variance``); and the mean diagonal of (I + G·V)⁻¹·G, (users,)."""
+        """u, (rows, users), for V = diag(``variance``); and the mean of (I + G·V)⁻¹·G, (users, users)."""
         (rows, users), margin = gradient.shape, self._margin
         hop = self._size - 2 * margin
         blocks = -(-rows // hop)
@@ -39,9 +40,18 @@ class Equaliser:
         np.multiply(gradient.T, root[:, None], out=padded[:, margin : margin + rows])
         spectra = fft.fft(np.lib.stride_tricks.sliding_window_view(padded, self._size, axis=1)[:, ::hop])
         spectra = np.ascontiguousarray(spectra)
-        left = _solve_bins(self._spectrum, root, spectra) / self._size
+        left = _solve_bins(self._spectrum, root, spectra).reshape(users, users, 8).sum(axis=2, dtype=complex)
+        left = (left + np.tril(left, -1).conj().T) / self._size
         solved = fft.ifft(spectra, overwrite_x=True)[..., margin : margin + hop].reshape(users, -1)[:, :rows]
-        return np.multiply(solved.T, 1 / root, order="C"), (1 - left) / variance
+        return np.multiply(solved.T, 1 / root, order="C"), (np.eye(users) - left) / np.outer(root, root)
+
+    def covariance(self, variance: Array) -> Array:
+        """The lags of (G + V⁻¹)⁻¹, the covariance of the equaliser's error, laid out as G's."""
+        users, root = len(variance), np.sqrt(variance).astype(np.float32)
+        spectra = np.repeat(np.diag(root).astype(np.complex64)[..., None], self._size, axis=2)
+        _solve_bins(self._spectrum, root, spectra)
+        lags = fft.ifft(spectra, overwrite_x=True)[..., np.arange(-self._reach, self._reach + 1)]
+        return (lags * root.reshape(users, 1, 1)).transpose(2, 0, 1)
 
 
 @helper
@@ -52,13 +62,13 @@ def _inverse_root(x: Any) -> Any:
 
 @kernel
 def _solve_bins(gram: Array, root: Array, spectra: Array) -> Array:
-    """Apply (I + R·G·R)⁻¹, R = diag(``root``), in each bin, and return the sum of its diagonal over the bins.
+    """Apply (I + R·G·R)⁻¹, R = diag(``root``), in each bin. Gives its lower triangle, summed by lane.
 
     ``gram`` is G's lower triangle, (pairs, bins); ``spectra`` is (users, blocks, bins). Eight bins go at once.
     """
     users, blocks, bins = spectra.shape
     factor, inverse = np.empty(8 * users * users, np.complex64), np.empty(8 * users * users, np.complex64)
-    half, diagonal = np.empty(8 * users, np.complex64), np.zeros(users)
+    half, sums = np.empty(8 * users, np.complex64), np.zeros(8 * users * users, np.complex64)
     for at in range(0, bins, 8):
         # Cholesky's factor and its inverse, row by row. The factor keeps the reciprocals of its diagonal.
         for i in range(users):
@@ -82,11 +92,11 @@ def _solve_bins(gram: Array, root: Array, spectra: Array) -> Array:
                     value -= times(load(factor, 8 * (i * users + k)), load(inverse, 8 * (k * users + j)))
                 store(inverse, 8 * (i * users + j), value * pivot)
         for j in range(users):
-            value = splat(0)
-            for i in range(j, users):
-                entry = load(inverse, 8 * (i * users + j))
-                value += entry * entry
-            diagonal[j] += total(value)
+            for k in range(j + 1):
+                value = load(sums, 8 * (j * users + k))
+                for i in range(j, users):
+                    value += times(load(inverse, 8 * (i * users + k)), conjugate(load(inverse, 8 * (i * users + j))))
+                store(sums, 8 * (j * users + k), value)
         for block in range(blocks):
             for i in range(users):
                 value = splat(0)
@@ -98,4 +108,4 @@ def _solve_bins(gram: Array, root: Array, spectra: Array) -> Array:
                 for i in range(j, users):
                     value += times(load(half, 8 * i), conjugate(load(inverse, 8 * (i * users + j))))
                 store(spectra, (j * blocks + block) * bins + at, value)
-    return diagonal
+    return sums

@@ -14,10 +14,9 @@ from qmimo.receiver.stages import Detection, Observation
 
 _MOST_ITERATIONS = 30
 # The loop ends after so many iterations in a row that each gain less than so many nats a symbol.
-_PATIENCE, _LEAST_GAIN = 3, 0.01
+_PATIENCE, _LEAST_GAIN = 3, 0.03
 # The weight of the earlier iterations in the posterior. It keeps the doubt of a symbol that they disputed.
 _MEMORY = 0.5
-TRACE = None
 _FIRST_DAMPING, _LEAST_DAMPING = 0.9, 0.3
 
 
@@ -65,35 +64,35 @@ class Iteration:
     def converge(self) -> Outcome | None:
         """Iterate until nothing more is gained. Gives the likeliest outcome, or None if none was finite."""
         best, probability, idle = None, None, 0
-        for _ in range(_MOST_ITERATIONS):
-            log_likelihood = self._step()
+        for turn in range(_MOST_ITERATIONS):
+            log_likelihood = self._step(track=self._carriers.moving or turn % 3 == 0)
             if not np.isfinite(log_likelihood):
                 break
             latest = self._symbols.posterior.probability
             if probability is not None:
                 latest += np.float32(_MEMORY) * (probability - latest)
             probability = latest
-            if TRACE is not None:
-                TRACE.append(self._outcome(log_likelihood, probability))
-            if best and log_likelihood < best.log_likelihood:
-                self._converters.damping = max(0.6 * self._converters.damping, _LEAST_DAMPING)
-            idle = idle + 1 if best and log_likelihood < best.log_likelihood + _LEAST_GAIN else 0
-            if best is None or log_likelihood > best.log_likelihood:
+            gain = log_likelihood - best.log_likelihood if best else np.inf
+            if gain > 0:
                 best = self._outcome(log_likelihood, probability)
-            if idle == _PATIENCE and TRACE is None:
+            else:
+                self._converters.damping = max(0.6 * self._converters.damping, _LEAST_DAMPING)
+            # A small gain is convergence. A loss may be an overshoot, which more damping gets a few turns to mend.
+            idle = 0 if gain > _LEAST_GAIN else idle + (2 if gain > 0 else 1)
+            if idle >= _PATIENCE:
                 break
         return best
 
-    def _step(self) -> float:
+    def _step(self, track: bool) -> float:
         link, channel, converters, symbols = self._link, self._channel, self._converters, self._symbols
-        pilots = self._sent[: link.pilot_length]
-        pilot_gradient = convolve(
-            converters.residual, channel.taps[::-1].conj().transpose(0, 2, 1), link.taps - 1, link.pilot_length
-        )
-        channel.update(self._sent, link.payload_symbols * symbols.sent_variance, converters)
-        symbols.update(channel, converters, pilots, self._carriers.rotation[self._payload], self.prior)
-        power = channel.power()
-        self._track_carriers(pilot_gradient, power.sum(axis=0) @ converters.weight[0])
+        pilot_taps = channel.taps[::-1].conj().transpose(0, 2, 1)
+        channel.update(self._sent, link.payload_symbols * symbols.covariance, converters)
+        pilots, rotation = self._sent[: link.pilot_length], self._carriers.rotation[self._payload]
+        symbols.update(channel, converters, pilots, rotation, self.prior)
+        power = channel.power
+        if track:
+            gradient = convolve(converters.residual, pilot_taps, link.taps - 1, link.pilot_length)
+            self._track_carriers(gradient, power.sum(axis=0) @ converters.weight[0])
 
         # The equaliser's leverage, shared among the antennas, gives the mean variance of a sample's prediction.
         weight, links = converters.weight[1], power.sum(axis=0)
@@ -126,7 +125,7 @@ class Iteration:
 
     def _outcome(self, log_likelihood: float, probability: Array) -> Outcome:
         symbols, channel = self._symbols, self._channel
-        gain = self._converters.output_gain(channel.power().sum(axis=(0, 1)))
+        gain = self._converters.output_gain(channel.power.sum(axis=(0, 1)))
         taps = (channel.taps * gain.astype(np.float32)).transpose(0, 2, 1) * self._carriers.at_pilots()
         return Outcome(
             log_likelihood, np.log(probability), symbols.equalised, symbols.squared_error().mean(axis=0), taps

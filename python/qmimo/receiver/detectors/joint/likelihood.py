@@ -15,10 +15,13 @@ from qmimo.dsp.lanes import (
     conjugate,
     exp,
     if_less,
+    load,
     load_some,
     log,
     maximum,
     minimum,
+    real_parts,
+    store,
     store_some,
     swap,
     times,
@@ -32,6 +35,7 @@ SCORE, IMAGE, SCORE_POWER, CURVATURE, CURVATURE_SLOPE, PRECISION, LOG_LIKELIHOOD
 # What stands in place of a sample that was lost.
 MISSING = 1e9
 
+_OFFSET, _BELOW, _ABOVE, _SCALE, _IS_NARROW, _MEAN, _IS_SEEN = range(0, 7 * 16, 16)
 _TAIL = 5.0  # standard deviations past which the cell's mass is continued by its asymptote
 _NARROW = 0.25  # a half cell under this many standard deviations is added noise: its mass would cancel in float32
 _LOG_PEAK = -0.5 * math.log(2 * math.pi)
@@ -46,8 +50,8 @@ def _upper_tail(x: Any, density: Any) -> Any:
 
 
 @helper
-def _cell(lower: Any, upper: Any) -> tuple[Any, Any, Any]:
-    """A standard normal within a cell: its mean, one minus its variance, and the log of its mass."""
+def _cell(lower: Any, upper: Any) -> tuple[Any, Any, Any, Any]:
+    """A standard normal within a cell: its mean, one minus its variance, and its mass as m and b in m·exp(−b)."""
     sign = if_less(lower + upper, 0.0, -1.0, 1.0)
     far = maximum(upper, 0.0 - lower)
     near = if_less(sign, 0.0, 0.0 - upper, lower)
@@ -59,7 +63,7 @@ def _cell(lower: Any, upper: Any) -> tuple[Any, Any, Any]:
     inverse = 1.0 / mass
     mean = (near_density - far_density) * inverse
     shrink = mean * mean - (near * near_density - far * far_density) * inverse
-    return sign * (mean + excess), maximum(shrink, 0.0), log(mass) - excess * (mean + 0.5 * excess)
+    return sign * (mean + excess), maximum(shrink, 0.0), mass, excess * (mean + 0.5 * excess)
 
 
 @helper
@@ -71,8 +75,57 @@ def _doubt(table: Array, at: int, count: int, local: float) -> Any:
 
 
 @helper
-def _add(sums: Array, offset: int, count: int, vector: Any) -> None:
-    store_some(sums, offset, count, load_some(sums, offset, count) + vector)
+def _standardise(
+    levels: Array, predicted: Array, linear: Array, row: int, local: float, table: Array, work: Array
+) -> None:
+    """Each sample's cell about its prediction, in standard deviations. Seven vectors for each go to ``work``."""
+    antennas = levels.shape[1]
+    for at in range(0, antennas, 8):
+        count, here = antennas - at, row * antennas + at
+        level, mean = load_some(levels, here, count), load_some(predicted, here, count)
+        doubt, weight = _doubt(table, at, count, local), load_some(table, WEIGHT * antennas + at, count)
+        mean = mean - doubt * weight * (load_some(linear, here, count) - mean)
+        image = times(conjugate(mean), load_some(table, IQ * antennas + at, count))
+        seen = if_less(level, 0.5 * MISSING, 1.0, 0.0)
+        offset = (level - mean - image - load_some(table, DC * antennas + at, count)) * seen
+
+        variance = maximum(doubt + load_some(table, NOISE * antennas + at, count), 1e-20)
+        half_step = load_some(table, HALF_STEP * antennas + at, count)
+        below = if_less(level, load_some(table, LOWEST * antennas + at, count), MISSING, half_step)
+        above = if_less(load_some(table, HIGHEST * antennas + at, count), level, MISSING, half_step)
+        reach = maximum(below, above)
+        narrow = 0.5 * _NARROW**2 * variance - reach * reach
+        variance = if_less(0.0, narrow, variance + (2 / 3) * half_step * half_step, variance)
+        store(work, 14 * at + _OFFSET, offset)
+        store(work, 14 * at + _BELOW, below)
+        store(work, 14 * at + _ABOVE, above)
+        store(work, 14 * at + _SCALE, variance)
+        store(work, 14 * at + _IS_NARROW, narrow)
+        store(work, 14 * at + _MEAN, mean)
+        store(work, 14 * at + _IS_SEEN, seen)
+    for at in range(0, 14 * antennas, 14 * 8):
+        store(work, at + _SCALE, exp(-0.5 * log(0.5 * load(work, at + _SCALE))))
+
+
+@helper
+def _weigh(work: Array, antennas: int) -> None:
+    """Put `_cell`'s three results in place of the offset and the cell's two edges."""
+    for at in range(0, 14 * antennas, 14 * 8):
+        offset, scale, narrow = load(work, at + _OFFSET), load(work, at + _SCALE), load(work, at + _IS_NARROW)
+        below, above, distance = load(work, at + _BELOW), load(work, at + _ABOVE), offset * scale
+        pull, shrink, mass, beyond = _cell(distance - below * scale, distance + above * scale)
+        # A narrow cell's mass is the density times its width.
+        mass = if_less(0.0, narrow, scale * maximum(2.0 * below, 1e-6), mass)
+        beyond = if_less(0.0, narrow, 0.5 * distance * distance - _LOG_PEAK, beyond)
+        store(work, at + _OFFSET, if_less(0.0, narrow, distance, pull))
+        store(work, at + _BELOW, if_less(0.0, narrow, 1.0, shrink))
+        store(work, at + _ABOVE, mass)
+        store(work, at + _IS_NARROW, beyond)
+
+
+@helper
+def _add(sums: Array, offset: int, vector: Any) -> None:
+    store(sums, offset, load(sums, offset) + vector)
 
 
 @kernel
@@ -82,53 +135,36 @@ def score_rows(
     """Fill ``scores`` and ``curvatures``, the log-likelihood's first two derivatives, and return their sums.
 
     Each sample is judged against its prediction from all other samples: ``predicted``, less the pull that this
-    sample's own ``linear`` stand-in had on it. All of these are (rows, antennas) complex64, and ``local`` is (rows,).
-    The sums are (groups of rows, 8, antennas): short runs keep float32 exact enough.
+    sample's own ``linear`` stand-in had on it. These are (rows, antennas) complex64, but ``local`` is (rows,) and
+    ``curvatures`` is float32 and may have a spare column. The sums are (runs of rows, 8, antennas): short runs keep
+    float32 exact enough. A row goes through several short loops, because a core can overlap their turns.
     """
     rows, antennas = levels.shape
-    sums = np.zeros(((rows + 255) >> 8, 8, antennas), np.complex64)
+    width = (antennas + 7) & ~7
+    sums, work = np.zeros(((rows + 255) >> 8, 8, width), np.complex64), np.empty(14 * width, np.float32)
     for row in range(rows):
+        _standardise(levels, predicted, linear, row, local[row], table, work)
+        _weigh(work, antennas)
         for at in range(0, antennas, 8):
-            count, here = antennas - at, row * antennas + at
-            level, mean = load_some(levels, here, count), load_some(predicted, here, count)
-            doubt = _doubt(table, at, count, local[row])
-            weight = load_some(table, WEIGHT * antennas + at, count)
-            mean = mean - doubt * weight * (load_some(linear, here, count) - mean)
-            iq = load_some(table, IQ * antennas + at, count)
-            offset = level - mean - times(conjugate(mean), iq) - load_some(table, DC * antennas + at, count)
-            seen = if_less(level, 0.5 * MISSING, 1.0, 0.0)
-            offset = offset * seen
+            count, total = antennas - at, (row >> 8) * 8 * width + at
+            seen, scale = load(work, 14 * at + _IS_SEEN), load(work, 14 * at + _SCALE)
+            pull, precision = load(work, 14 * at + _OFFSET) * seen, 0.5 * scale * scale * seen
+            score, curvature = 0.5 * pull * scale, load(work, 14 * at + _BELOW) * precision
+            image = times(conjugate(score), load_some(table, IQ * antennas + at, count))
+            store_some(scores, row * antennas + at, count, score + image)
+            both = curvature + swap(curvature)
+            store_some(curvatures, row * curvatures.shape[1] + at, min(count, 8), real_parts(both, both))
 
-            variance = maximum(doubt + load_some(table, NOISE * antennas + at, count), 1e-20)
-            half_step = load_some(table, HALF_STEP * antennas + at, count)
-            below = if_less(level, load_some(table, LOWEST * antennas + at, count), MISSING, half_step)
-            above = if_less(load_some(table, HIGHEST * antennas + at, count), level, MISSING, half_step)
-            reach = maximum(below, above)
-            room = 0.5 * _NARROW**2 * variance - reach * reach
-            variance = if_less(0.0, room, variance + (2 / 3) * half_step * half_step, variance)
-            log_scale = -0.5 * log(0.5 * variance)
-            scale = exp(log_scale)
-            precision = 0.5 * scale * scale * seen
-
-            pull, shrink, log_mass = _cell((offset - below) * scale, (offset + above) * scale)
-            distance = offset * scale
-            log_density = _LOG_PEAK - 0.5 * distance * distance + log_scale + log(maximum(2.0 * half_step, 1e-6))
-            pull = if_less(0.0, room, distance, pull) * seen
-            curvature = if_less(0.0, room, 1.0, shrink) * precision
-            score = 0.5 * pull * scale
-            store_some(scores, here, count, score + times(conjugate(score), iq))
-            store_some(curvatures, here, count, curvature + swap(curvature))
-
-            total = (row >> 8) * 8 * antennas + at
-            _add(sums, total + SCORE * antennas, count, score)
-            _add(sums, total + IMAGE * antennas, count, times(score, mean))
-            _add(sums, total + SCORE_POWER * antennas, count, pull * pull * precision)
-            _add(sums, total + CURVATURE * antennas, count, curvature)
-            _add(sums, total + CURVATURE_SLOPE * antennas, count, curvature * precision)
-            _add(sums, total + PRECISION * antennas, count, precision)
-            _add(sums, total + LOG_LIKELIHOOD * antennas, count, if_less(0.0, room, log_density, log_mass) * seen)
-            _add(sums, total + SEEN * antennas, count, seen)
-    return sums
+            log_mass = log(load(work, 14 * at + _ABOVE)) - load(work, 14 * at + _IS_NARROW)
+            _add(sums, total + SCORE * width, score)
+            _add(sums, total + IMAGE * width, times(score, load(work, 14 * at + _MEAN)))
+            _add(sums, total + SCORE_POWER * width, pull * pull * precision)
+            _add(sums, total + CURVATURE * width, curvature)
+            _add(sums, total + CURVATURE_SLOPE * width, curvature * precision)
+            _add(sums, total + PRECISION * width, precision)
+            _add(sums, total + LOG_LIKELIHOOD * width, log_mass * seen)
+            _add(sums, total + SEEN * width, seen)
+    return sums[:, :, :antennas]
 
 
 @kernel

@@ -10,6 +10,7 @@ _BLOCK = 16
 # The variances of a symbol's phase step that are tried, in rad², and the log-likelihood by which one must beat none.
 _WALKS = np.concatenate([[0], np.logspace(-8, -2.5, 12)])
 _EVIDENCE = 2.0
+_SETTLED = 0.02  # a change of phase that matters no more than this share of the noise
 
 
 class Carriers:
@@ -17,6 +18,7 @@ class Carriers:
 
     Attributes:
         rotation: (frame_symbols, users): unit phasors.
+        moving: Whether the last update changed some phase by enough to matter.
     """
 
     def __init__(self, observation: Observation, users: Array) -> None:
@@ -31,6 +33,7 @@ class Carriers:
         # Whole turns are counted so that the payload goes on from where the pilots end.
         wander -= 2 * np.pi * np.round((wander[0] + trend[0] - phase[payload.start]) / (2 * np.pi))
         phase[payload] = trend + wander
+        self.moving = True
         self._starts = np.arange(0, link.frame_symbols, _BLOCK)
         self._set(phase)
 
@@ -55,7 +58,9 @@ class Carriers:
             offset, walk = smooth(centres, measured[:, user].copy(), weight[:, user].copy(), _WALKS)
             phase[:, user] = offset * self._time + np.interp(self._time, centres, walk)
         # A phase common to the whole frame is the channel's to correct.
-        self._set(phase - np.sum((phase - self._phase) * information, axis=0) / weight.sum(axis=0))
+        phase -= np.sum((phase - self._phase) * information, axis=0) / weight.sum(axis=0)
+        self.moving = bool(np.mean((phase - self._phase) ** 2 * information, axis=0).max() > _SETTLED)
+        self._set(phase)
 
 
 @kernel

@@ -10,13 +10,15 @@ from qmimo.receiver.detectors.joint.channel import Channel
 from qmimo.receiver.detectors.joint.converters import Converters
 from qmimo.receiver.detectors.joint.denoiser import denoise
 from qmimo.receiver.detectors.joint.equaliser import Equaliser
+from qmimo.receiver.detectors.joint.pairs import inverse, pair_metric, partners
 
+_CHANCE = 1.5
 _ROUNDS = 2
-_DAMPING = 0.7
-_VARIANCE_DAMPING = 0.7
+_DAMPING = 0.8
+_VARIANCE_DAMPING = 0.6
 # The equaliser never trusts the symbols more than this, relative to its own noise. A few confident errors would
 # otherwise turn it into a bare canceller, which keeps them.
-_LEAST_SHARE = 0.2
+_LEAST_SHARE = 0.15
 
 
 class Symbols:
@@ -28,6 +30,7 @@ class Symbols:
         posterior: Given those.
         sent: The best linear estimate of the symbols on their carriers.
         sent_variance: (users,): the variance of its error.
+        covariance: (2·taps − 1, users, users): that error's covariance at each lag, once it has been equalised.
         variance: The posterior's, smoothed over the iterations.
         leverage: How much of the samples' noise ``sent`` has absorbed, summed over antennas.
     """
@@ -38,6 +41,7 @@ class Symbols:
         self.posterior = denoise(link.constellation, equalised, self.precision, prior)
         self.sent, self.variance = self.posterior.mean * rotation, self.posterior.variance
         self.sent_variance, self.leverage = self.variance.mean(axis=0), 0.0
+        self.covariance = np.zeros((2 * link.taps - 1, len(variance), len(variance)), np.complex64)
         self._belief, self._belief_variance = self._extrinsic(equalised * rotation, 1 / variance, rotation)
         self._local = np.ones(equalised.shape, np.float32)
         self._local_pull = np.zeros_like(self.sent)
@@ -57,25 +61,31 @@ class Symbols:
         matched[rows] -= self.sent * (channel.error @ weight).astype(np.float32)
         gram = _gram(channel.taps, matched_filter)
         equaliser = Equaliser(gram.transpose(0, 2, 1), len(matched))
+        pairs = partners(gram[reach], len(link.constellation))
         coverage = self._weigh_samples(channel, converters)
 
         for _ in range(_ROUNDS):
             belief, variance = self._belief, self._belief_variance
-            solved, gain = equaliser.solve(matched - convolve(belief, gram), variance)
-            gain = np.clip(gain, 1e-6 / variance, (1 - 1e-6) / variance)
+            solved, response = equaliser.solve(matched - convolve(belief, gram), variance)
+            solved, gain = solved[rows], np.clip(response.diagonal().real, 1e-6 / variance, (1 - 1e-6) / variance)
             precision = (1 / (1 / gain - variance)).astype(np.float32)
-            step = solved[rows] * (1 / gain).astype(np.float32)
+            step = solved * (1 / gain).astype(np.float32)
             linear = belief + step
-            self.sent = belief + solved[rows] * variance.astype(np.float32)
+            self.sent = belief + solved * variance.astype(np.float32)
             self.sent_variance, self.leverage = variance * (1 - variance * gain), float(variance @ gain)
             self.equalised = (linear + self._local_pull) * (1 / self._local) * rotation.conj()
-            self._denoise(precision * self._local * coverage, prior)
+            metric = self._judge_pairs(pairs, solved, response, rotation, prior) if len(pairs) else None
+            self._denoise(precision * self._local, coverage, pairs[:, 0], metric, prior)
 
             new, new_variance = self._extrinsic(linear, precision, rotation)
             # A step larger than the variances allow shows errors that the posterior does not admit to.
             new_variance += np.maximum(_power(step).mean(axis=0) - 1 / gain, 0)
             self._belief = belief + np.float32(_DAMPING) * (new - belief)
             self._belief_variance = variance + _DAMPING * (new_variance - variance)
+        # The equaliser's doubt has a floor, which the channel must not be told of.
+        admitted = np.sqrt(np.minimum(self.posterior.variance.mean(axis=0) / self.sent_variance, 1), dtype=np.float32)
+        self.covariance = Equaliser(gram.transpose(0, 2, 1), 4 * link.taps).covariance(variance)
+        self.covariance *= admitted[:, None] * admitted
         self.variance = self.variance + np.float32(_VARIANCE_DAMPING) * (self.posterior.variance - self.variance)
 
     def _weigh_samples(self, channel: Channel, converters: Converters) -> Array | np.float32:
@@ -83,10 +93,14 @@ class Symbols:
 
         Returns a further factor on its precision, which erases it where those samples were lost.
         """
-        link, power = self._link, channel.power()[::-1].transpose(0, 2, 1)
+        link, power = self._link, channel.power[::-1].transpose(0, 2, 1)
         start, reach, count = link.payload_start, link.taps - 1, link.payload_symbols
         if converters.curvature is not None:
-            local = np.maximum(convolve(converters.curvature[start:], power, reach, count).real, 0) + np.float32(1e-20)
+            # Both are real, so two antennas go through the filter as one complex number.
+            halves = np.zeros((link.taps, converters.curvature.shape[1] // 2, power.shape[2]), np.complex64)
+            halves.real, halves.imag[:, : power.shape[1] // 2] = power[:, ::2], -power[:, 1::2]
+            local = convolve(converters.curvature[start:].view(np.complex64), halves, reach, count).real
+            local = np.maximum(local, np.float32(1e-20))
             # The channel has absorbed part of every sample, and so has left that much less to the symbols.
             left = np.mean(1 / (1 + channel.doubt[1] * converters.weight[1]))
             local = np.maximum(local / local.mean(axis=0), np.float32(0.05)) * np.float32(left)
@@ -98,15 +112,40 @@ class Symbols:
         seen = convolve(converters.seen[start:, None], profile / profile.sum(axis=0), reach, count).real
         return np.maximum(seen**2, np.float32(1e-8))
 
-    def _denoise(self, precision: Array, prior: Array | None) -> None:
+    def _judge_pairs(self, pairs: Array, solved: Array, response: Array, rotation: Array, prior: Array | None) -> Array:
+        """`pair_metric`, from what the equaliser tells of both users of a pair beyond its belief in either."""
+        variance = self._belief_variance[pairs][:, None] * np.eye(2)
+        # Users that are exactly alike are taken to be very nearly so.
+        spread = inverse(response[pairs[:, :, None], pairs[:, None]] * np.array([[1, 0.999], [0.999, 1]]))
+        linear = self._belief[:, pairs] + (spread.astype(np.complex64) * solved[:, pairs][:, :, None]).sum(axis=3)
+        local, rotation = self._local[:, pairs], rotation[:, pairs]
+        return pair_metric(
+            self._link.constellation,
+            (linear + self._local_pull[:, pairs]) / local * rotation.conj(),
+            inverse(spread - variance),
+            rotation * np.sqrt(local),
+            None if prior is None else prior[..., pairs[:, 1]],
+        )
+
+    def _denoise(
+        self, precision: Array, trust: Array | np.float32, paired: Array, metric: Array | None, prior: Array | None
+    ) -> None:
         """The posterior, softened wherever a run of symbols lies further from the points than ``precision`` allows."""
         points, window = self._link.constellation, self._link.taps | 1
-        self.posterior = denoise(points, self.equalised, precision, prior)
-        surprise = uniform_filter1d((self.squared_error() * precision).mean(axis=1), window)
-        self.precision = (
-            precision / np.maximum(surprise - np.float32((window * precision.shape[1]) ** -0.5), 1)[:, None]
-        )
-        self.posterior = denoise(points, self.equalised, self.precision, prior)
+        trust = np.broadcast_to(trust, precision.shape)
+        for again in (True, False):
+            self.precision = alone = precision * trust
+            known = prior
+            if metric is not None:
+                known = np.zeros((len(points), *precision.shape), np.float32) if prior is None else prior.copy()
+                known[..., paired] += metric * trust[:, paired]
+                alone = alone.copy()
+                alone[:, paired] = 0
+            self.posterior = denoise(points, self.equalised, alone, known)
+            if again:
+                surprise = uniform_filter1d((self.squared_error() * self.precision).mean(axis=1), window)
+                chance = np.float32(_CHANCE * (window * precision.shape[1]) ** -0.5)
+                trust = trust / np.maximum(surprise - chance, 1)[:, None]
 
     def squared_error(self) -> Array:
         """Of ``equalised``, as the posterior expects it."""
