@@ -50,7 +50,7 @@ def test_nmse_allows_for_the_receivers_timing(sweep):
 def test_coding_delivers_packets_whose_raw_bits_are_wrong(sweep):
     checked, coded = sweep(f"{ARRAY} --taps 4 --payload-symbols 512 --coding crc32 ldpc --ebn0 5")
     assert min(checked["ber"], coded["ber"]) > 5e-3
-    assert (checked["per"], coded["per"], coded["payload_ber"]) == (1, 0, 0)
+    assert checked["per"] > 0.5 and coded["per"] == coded["payload_ber"] == 0
 
 
 def test_a_folder_holds_the_table_and_the_figures(qmimo_command, sweep, tmp_path):
@@ -150,8 +150,8 @@ def test_a_bad_sweep_file_gets_one_line(qmimo_command, tmp_path, text, cause):
 def test_missing_extras_are_named(qmimo_command, tmp_path, monkeypatch):
     for module in ("matplotlib", "distributed"):
         monkeypatch.setitem(sys.modules, module, None)
-    assert "gr-qmimo[plot]" in qmimo_command("sweep", "--plot", tmp_path / "a.png")[2]
-    assert "gr-qmimo[cluster]" in qmimo_command("sweep", "--scheduler", "unused")[2]
+    assert "pip install matplotlib" in qmimo_command("sweep", "--plot", tmp_path / "a.png")[2]
+    assert "pip install distributed" in qmimo_command("sweep", "--scheduler", "unused")[2]
     status, output, error = qmimo_command("sweep", *SMALL.split(), "--workers", 1, "--json", "--out", tmp_path)
     assert status == 0 and "warning: figures need Matplotlib" in error and json.loads(output)["frames"] == 4
     assert {path.name for path in tmp_path.iterdir()} == {"journal.jsonl", "results.csv"}

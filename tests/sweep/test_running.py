@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 
 from qmimo.sweep import pools, runner
@@ -67,6 +68,16 @@ def test_an_interrupted_sweep_leaves_no_worker_and_resumes(sweep, start, tmp_pat
     error = process.communicate(timeout=60)[1]  # returns only when the workers have let go of the pipes too
     assert interrupt == signal.SIGKILL or (process.returncode == 130 and "Traceback" not in error)
     assert sweep(f"{SMALL} --frames 40 --out", tmp_path) == sweep(f"{SMALL} --frames 40")
+
+
+def test_an_interruption_does_not_wait_for_tasks_that_fill_the_pipe_to_the_workers(start, tmp_path):
+    np.save(tmp_path / "pilots.npy", np.exp(1j * np.random.default_rng(0).uniform(0, 7, (8000, 1))))
+    (tmp_path / "link.toml").write_text("users = 1\ntaps = 2\npayload_symbols = 64\npilots = 'pilots.npy'")
+    flags = ("--link", tmp_path / "link.toml", "--antennas", 4, "--frames", 10**6, "--workers", 2, "--out", tmp_path)
+    process = start("qmimo", "sweep", *flags)
+    wait_for(lambda: frames_in(tmp_path) > 0)
+    os.killpg(process.pid, signal.SIGINT)
+    assert "Traceback" not in process.communicate(timeout=20)[1] and process.returncode == 130
 
 
 def test_resuming_runs_only_the_missing_frames(sweep, tmp_path, monkeypatch):

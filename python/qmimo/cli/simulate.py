@@ -9,6 +9,7 @@ from qmimo.uplink.impairments import Impairments
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s OUT [options]"
     parser.add_argument("out", metavar="OUT", help="writes OUT.sigmf-meta, OUT.sigmf-data and OUT.sent.jsonl")
     add = parser.add_argument_group("recording").add_argument
     add("--antennas", type=number, metavar="M", help="antennas (default: 8 a user, and at least 16)")

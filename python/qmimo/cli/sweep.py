@@ -28,6 +28,7 @@ _RECEIVER: dict[str, _Axis] = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s [--preset NAME|FILE] [--AXIS VALUE ...] [options]"
     add = parser.add_argument
     add("--preset", metavar="NAME|FILE", help="a named sweep, or a sweep file; other flags override its keys")
     add("--quick", action="store_true", help="use the preset's quick settings")
@@ -40,7 +41,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     receiver = add_receiver_flags(parser)
     for action in receiver._group_actions:  # here each of these is an axis
-        action.metavar = action.metavar or "|".join(action.choices or ())
+        action.metavar = action.metavar or "NAME"
+        action.help = f"{', '.join(action.choices)}: {action.help}" if action.choices else action.help
         action.nargs, action.choices, action.type = "+", None, None
     for group, axes in ((grid, _GRID), (receiver, _RECEIVER)):
         for key, (_, metavar, text) in axes.items():

@@ -87,7 +87,7 @@ def check_matplotlib(needed: bool = True) -> bool:
     """Whether figures can be drawn. If not, that is an error where they are ``needed``, and otherwise a warning."""
     if importlib.util.find_spec("matplotlib") is not None:
         return True
-    message = "figures need Matplotlib: pip install 'gr-qmimo[plot]'"
+    message = "figures need Matplotlib: pip install matplotlib"
     if needed:
         raise QmimoError(message)
     warnings.warn(message, QmimoWarning, stacklevel=2)

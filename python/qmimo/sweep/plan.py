@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import json
 import math
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -56,6 +57,8 @@ class Scenario:
         return json.dumps(vars(replace(self, frames=0, errors=0)), sort_keys=True)
 
     def source(self) -> UplinkSource:
+        if _digest(self.impairments.get("channels", ())) != self.channel_digest:
+            raise QmimoError("the channel files changed during the sweep, or differ between its machines")
         antennas, ebn0, bits, seed = (self.parameters[key] for key in ("antennas", "ebn0", "adc_bits", "seed"))
         return UplinkSource(Link(**self.link), antennas, ebn0, bits, Impairments(**self.impairments), seed)
 
@@ -145,6 +148,7 @@ def _scenarios(grid: Mapping[str, Any], seed: int) -> Iterator[Scenario]:
             parameters = _parameters(point, link) | {key: getattr(impairments, key) for key in sorted(shown)}
             parameters |= {"acquisition": "blind" if blind else "known", "seed": seed}
             used = replace(impairments, gap=_search_gap(link, impairments)) if blind and not gap_given else impairments
+            used = replace(used, channels=[os.path.abspath(path) for path in used.channels])
             scenario = Scenario(parameters, link.to_dict(), used.to_dict(), digest, receivers, frames, errors)
             if (shape := repr({**parameters, "ebn0": None})) not in checked:
                 checked.add(shape)
@@ -196,5 +200,5 @@ def _search_gap(link: Link, impairments: Impairments) -> tuple[int, int]:
 def _digest(channels: Sequence[str]) -> str:
     digest = hashlib.sha256()
     for path in channel_files(channels):
-        digest.update(path.read_bytes())
+        digest.update(path.read_bytes() if path.is_file() else b"")  # the source names a file that is missing
     return digest.hexdigest() if channels else ""

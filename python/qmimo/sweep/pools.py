@@ -69,6 +69,8 @@ def _processes(workers: int) -> Iterator[Pool]:
     except BrokenExecutor:
         raise QmimoError("a worker process died, perhaps for lack of memory; try fewer --workers") from None
     finally:
+        # Before Python 3.11.5, shutdown would wait for ever to hand large tasks to workers that have ended.
+        executor._call_queue.cancel_join_thread()  # type: ignore[attr-defined]
         our_end.close()
         executor.shutdown()
         lifeline.close()
@@ -90,10 +92,10 @@ def _cluster(address: str) -> Iterator[Pool]:
     try:
         import distributed
     except ImportError:
-        raise QmimoError("--scheduler needs Dask: pip install 'gr-qmimo[cluster]'") from None
-    log = logging.getLogger("distributed")
-    level = log.level
-    log.setLevel(logging.CRITICAL)  # its tracebacks would bury our one line
+        raise QmimoError("--scheduler needs Dask: pip install distributed") from None
+    levels = {log: log.level for log in map(logging.getLogger, ("distributed", "distributed.client"))}
+    for log in levels:
+        log.setLevel(logging.CRITICAL)  # their tracebacks would bury our one line
     try:
         with _connect(distributed, address) as client:
             yield Pool(client.get_executor(pure=False).submit, _width_of(client))
@@ -104,7 +106,8 @@ def _cluster(address: str) -> Iterator[Pool]:
     except (CancelledError, distributed.comm.CommClosedError, distributed.client.ClosedClientError):
         raise QmimoError(f"{address}: lost the Dask scheduler") from None
     finally:
-        log.setLevel(level)
+        for log, level in levels.items():
+            log.setLevel(level)
 
 
 def _connect(distributed: Any, address: str) -> Any:

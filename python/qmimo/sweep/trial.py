@@ -117,6 +117,7 @@ def _channel_error(estimate: Array, frame: SimulatedFrame, scale: Array, late: f
     return float(np.sum(np.abs(error) ** 2)), float(np.sum(np.abs(channel[:, heard]) ** 2))
 
 
+@lru_cache(maxsize=3)  # a scenario's detectors share it, and it can cost more than many frames
 def _closed_form(source: UplinkSource, estimator: str) -> float | None:
     from qmimo.receiver.estimators.mse import closed_form_nmse
 
