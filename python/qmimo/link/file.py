@@ -19,6 +19,7 @@ else:
     import tomli as tomllib
 
 _LARGEST_FILE = 2**26
+_PIECE = 2**20
 
 
 def decode_text(data: bytes) -> str:
@@ -40,7 +41,8 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The table in a TOML file. Errors do not name the file."""
     try:
         with open(path, "rb") as file:
-            data = file.read(_LARGEST_FILE + 1)
+            # In pieces, because one large read would reserve its whole size for a file of a few lines.
+            data = b"".join(file.read(_PIECE) for _ in range(_LARGEST_FILE // _PIECE + 1))
     except (OSError, ValueError) as error:
         raise QmimoError(getattr(error, "strerror", None) or str(error)) from None
     if len(data) > _LARGEST_FILE:

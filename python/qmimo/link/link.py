@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
@@ -47,7 +48,7 @@ class Link:
         guard: int | None = None,
         profile: Any = "cost207",
         coding: str = "crc32",
-        code_rate: float = 0.5,
+        code_rate: float | str = 0.5,
         samples_per_symbol: int = 1,
         pulse: str = "rrc",
         rolloff: float = 0.35,
@@ -64,14 +65,12 @@ class Link:
         )
         self.tap_powers = tap_powers(self.profile, self.taps, self.users)
         self.coding = _choice("coding", coding, CODINGS)
-        self.code_rate = limits.real_number("code_rate", code_rate, 0.33, 0.926)
+        self.code_rate = limits.real_number("code_rate", _fraction(code_rate), 0.33, 0.926)
         self.samples_per_symbol = limits.whole_number("samples_per_symbol", samples_per_symbol, 1, 1024)
         self.pulse = _choice("pulse", pulse, PULSES)
         self.rolloff = limits.real_number("rolloff", rolloff, 0, 1)
         self._set_constellation(modulation, constellation)
         self._set_pilots(pilot_length, pilot_seed, pilots)
-        if self.frame_samples > limits.FRAME_VALUES:
-            raise QmimoError(f"a frame of {self.frame_samples} samples is over the limit of 2^27 samples x antennas")
         if self.coding != "none" and self.payload_bytes < 1:
             raise QmimoError(
                 f"payload_symbols = {self.payload_symbols} holds a packet of {self.payload_bytes + PACKET_OVERHEAD} "
@@ -92,23 +91,32 @@ class Link:
         self.pilot_seed: int | None = None
         if pilots is None:
             length = max(64, 5 * self.users * self.taps) if length is None else length
-            self.pilot_length = limits.whole_number("pilot_length", length, 1)
+            self._set_pilot_length(limits.whole_number("pilot_length", length, 1))
             self.pilot_seed = limits.whole_number("pilot_seed", 1234567 if seed is None else seed, 0, 2**31 - 1)
             return
         if length is not None or seed is not None:
             raise QmimoError("give pilots, or pilot_length and pilot_seed, not both")
-        table = _numbers("pilots", pilots)
-        if table.ndim == 3 and table.shape[2] == 2:
-            table = table[..., 0] + 1j * table[..., 1]
+        if isinstance(pilots, str | os.PathLike):
+            raise QmimoError("pilots must be an array here; only a link file can name a file")
+        # The shape comes first, because a file's values have not been read yet.
+        table = _array("pilots", pilots)
         if table.ndim == 1:
             table = table[:, None]
-        if table.ndim != 2 or table.shape[1] != self.users:
+        if table.shape[1:] not in ((self.users,), (self.users, 2)):
             raise QmimoError(f"pilots must have shape (pilot_length, {self.users}), not {table.shape}")
+        self._set_pilot_length(len(table))
+        table = _numbers("pilots", table)
+        if table.ndim == 3:
+            table = table[..., 0] + 1j * table[..., 1]
         for user, peak in enumerate(np.abs(table).max(axis=0, initial=0)):
             if not 1e-6 <= peak <= 1e6:
                 raise QmimoError(f"pilots of user {user} peak at {peak:.3g}; data symbols have unit energy")
-        self.pilot_length = len(table)
         self.__dict__["pilots"] = np.ascontiguousarray(table, np.complex64)
+
+    def _set_pilot_length(self, length: int) -> None:
+        self.pilot_length = length
+        if self.frame_samples > limits.FRAME_VALUES:
+            raise QmimoError(f"a frame of {self.frame_samples} samples is over the limit of 2^27 samples x antennas")
 
     @cached_property
     def pilots(self) -> Array:
@@ -169,7 +177,11 @@ class Link:
             raise QmimoError("a link must be a table of keys and values")
         _known_format(fields.get("format", FORMAT))
         keys = inspect.signature(cls).parameters
-        for key in fields:
+        for key, value in fields.items():
+            if key in ("antennas", "adc_bits", "sample_rate"):
+                raise QmimoError(f"{key!r} belongs to the recording, not to the link")
+            if key == "link" and isinstance(value, Mapping):
+                raise QmimoError("the keys stand at the top level; remove the line [link]")
             if key not in keys:
                 raise unknown("key", key, keys)
         for key, parameter in keys.items():
@@ -209,11 +221,21 @@ def _choice(key: str, value: object, known: Iterable[str]) -> str:
     return name
 
 
-def _numbers(key: str, value: Any) -> Array:
+def _fraction(value: object) -> object:
+    """The number in text such as ``2/3``, or else the value itself."""
+    parts = re.fullmatch(r" *(\d{1,9}) */ *([1-9]\d{0,8}) *", value) if isinstance(value, str) else None
+    return int(parts[1]) / int(parts[2]) if parts else value
+
+
+def _array(key: str, value: Any) -> Array:
     try:
-        array = np.asarray(value)
+        return np.asarray(value)
     except ValueError:
         raise QmimoError(f"{key} must hold lists of equal length") from None
+
+
+def _numbers(key: str, value: Any) -> Array:
+    array = _array(key, value)
     if array.dtype.kind not in "iufc" or not np.isfinite(array).all():
         raise QmimoError(f"{key} must hold finite numbers only")
     return array.astype(complex if array.dtype.kind == "c" else float)
