@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+import threading
 import time
+from array import array
 from dataclasses import replace
 from pathlib import Path
 
@@ -214,12 +216,12 @@ def test_a_block_that_ends_downstream_ends_an_endless_source():
 
 
 class SlowReader(gr.basic_block):
-    """Stands still now and then, and notes its longest queue."""
+    """Stands still now and then, and notes its longest queue and the Python objects in use."""
 
     def __init__(self, seconds, every):
         super().__init__("slow", None, None)
         self.port, self.pause, self.every = pmt.intern("pdus"), seconds, every
-        self.frames, self.longest_queue = [], 0
+        self.frames, self.longest_queue, self.objects = array("q"), 0, []
         self.message_port_register_in(self.port)
         self.set_msg_handler(self.port, self.read)
 
@@ -228,6 +230,7 @@ class SlowReader(gr.basic_block):
         if len(self.frames) % self.every == 1:
             time.sleep(self.pause)
             self.longest_queue = max(self.longest_queue, self.nmsgs(self.port))
+            self.objects.append(sys.getallocatedblocks())
 
 
 def test_twenty_thousand_frames_into_a_slow_reader_lose_nothing_and_do_not_pile_up(monkeypatch):
@@ -242,45 +245,60 @@ def test_twenty_thousand_frames_into_a_slow_reader_lose_nothing_and_do_not_pile_
         "qmimo.blocks.receiver.detect_frame",
         lambda link, burst, *_: replace(soft, metadata=[{**soft.metadata[0], "frame": burst.index}]),
     )
-    flowgraph, reader, receiver = gr.top_block(), SlowReader(1.5, 10_000), qmimo.receiver(link, 2)
+    flowgraph, reader, receiver = gr.top_block(), SlowReader(0.7, 6000), qmimo.receiver(link, 2)
     flowgraph.connect(source_of(samples, repeat=True), blocks.head(16, 20_000 * 80), receiver)
     flowgraph.msg_connect(receiver, "pdus", reader, "pdus")
     run(flowgraph)
-    assert reader.frames == list(range(20_000))
+    assert list(reader.frames) == list(range(20_000))
     assert reader.longest_queue <= 1024
+    assert reader.objects[-1] - reader.objects[1] < 12_000  # less than one a frame
     assert receiver.dropped == 0
 
 
 @pytest.mark.parametrize("live", [False, True])
-def test_only_a_live_source_loses_frames_to_a_stalled_receiver(live, capfd):
+def test_only_a_live_source_loses_frames_to_a_stalled_receiver(receiving, live, monkeypatch, capfd):
+    def stalled(*arguments):
+        go_on.wait(TIME_OUT)
+        return detect_frame(*arguments)
+
+    go_on = threading.Event()
+    for module in ("packet_detector", "receiver"):
+        monkeypatch.setattr(f"qmimo.blocks.{module}.detect_frame", stalled)
     samples, truth = simulate(LINK, 8, 4)
-    flowgraph, sync = gr.top_block(), qmimo.frame_sync(LINK, 8, live=live)
-    head, gate = blocks.head(64, 400 * 326), Gate(8)
-    flowgraph.connect(source_of(samples, repeat=True), head, sync, gate, *(stages := back_end(LINK, 8)))
-    packets = Packets(flowgraph, stages[-1])
+    stages = receiving(LINK, 8, live=live, workers=2)
+    flowgraph, packets = chain(source_of(samples, repeat=True), head := blocks.head(64, 250 * 326), *stages)
     flowgraph.start()
-    wait_until(lambda: sync.dropped > 100 if live else gate.refusals > 100)
-    gate.open = True
+    if live:
+        wait_until(lambda: stages[0].dropped > 20)
+    else:
+        wait_until(lambda: stands_still(lambda: head.nitems_written(0)))
+        assert head.nitems_written(0) < 250 * 326
+    go_on.set()
     run(flowgraph, start=False)
     frames = packets.values("frame")[::2]
-    assert len(frames) + sync.dropped == 400
+    assert len(frames) + stages[0].dropped == 250
     assert packets.values("payload") == payloads_of([truth[frame % 4] for frame in frames])
     assert packets[-1]["dropped"] == frames[-1] + 1 - len(frames)
-    assert (sync.dropped > 0) == live == ("slower than its live source" in "".join(capfd.readouterr()))
+    assert (stages[0].dropped > 0) == live == ("slower than its live source" in "".join(capfd.readouterr()))
+
+
+def stands_still(count):
+    before = count()
+    time.sleep(0.3)
+    return 0 < before == count()
 
 
 class Gate(gr.sync_block):
     """Passes ``allowed`` items, and the rest once it is open."""
 
-    def __init__(self, width, allowed=0):
+    def __init__(self, width, allowed):
         super().__init__("gate", [vectors(width)], [vectors(width)])
-        self.open, self.allowed, self.refusals = False, allowed, 0
+        self.open, self.allowed = False, allowed
 
     def work(self, inputs, outputs):
         count = len(outputs[0]) if self.open else min(len(outputs[0]), self.allowed - self.nitems_read(0))
         outputs[0][:count] = inputs[0][:count]
         if not count:
-            self.refusals += 1
             time.sleep(0.005)
         return count
 

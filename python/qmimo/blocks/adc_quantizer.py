@@ -7,7 +7,7 @@ from gnuradio import gr
 from qmimo import limits
 from qmimo.arrays import Array
 from qmimo.blocks.support.base import Block, buffer_items, vectors
-from qmimo.blocks.support.gain import WINDOW, GainControl
+from qmimo.blocks.support.gain import GainControl
 from qmimo.errors import unknown
 from qmimo.uplink.front_end import FrontEnd
 from qmimo.uplink.impairments import Impairments
@@ -44,9 +44,6 @@ class adc_quantizer(Block):
 
     def set_power(self, power: float) -> None:
         self._power = limits.real_number("power", power, 0, 1e30)
-
-    def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
-        return [1 if self._power or self.nitems_read(0) else WINDOW]
 
     def step(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> int:
         samples = inputs[0][: len(outputs[0])]

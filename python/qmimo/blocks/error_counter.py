@@ -16,7 +16,7 @@ class error_counter(Hierarchy):
 
     Args:
         window: Count only so many of the latest frames; 0 is all.
-        report: Whether to print the counts for each user when the flowgraph ends, under the block's alias if it has one.
+        report: Whether to print each user's counts when the flowgraph ends, under the block's alias if it has one.
     """
 
     def __init__(self, link: Link, *, window: int = 0, report: bool = False) -> None:

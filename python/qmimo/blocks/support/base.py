@@ -146,7 +146,7 @@ class Block(gr.basic_block):
 
 
 class Source(Block):
-    """A block with no input stream. When it has written nothing, the scheduler lets it sleep until it gets a message."""
+    """A block with no input stream. When it has written nothing, the scheduler lets it sleep until a message."""
 
     def __init__(self, name: str, outputs: Any) -> None:
         super().__init__(name, (), outputs)

@@ -4,7 +4,7 @@ import numpy as np
 
 from qmimo.arrays import Array
 
-WINDOW = 128
+_WINDOW = 128
 # A change of gain harms the frame that it falls in. So the gain follows a rise of 3 dB, as clipping is costly, but
 # only a lasting fall of 12 dB.
 _RISE, _FALL, _QUIET_WINDOWS = 2.0, 1 / 16, 1024
@@ -23,8 +23,9 @@ class GainControl:
 
     def stretches(self, samples: Array) -> list[tuple[int, float]]:
         """Where in ``samples``, (time, antennas), each setting starts, and its power."""
-        count = len(samples) // WINDOW
-        parts = samples[: count * WINDOW].view(np.float32).reshape(count, 2 * WINDOW * samples.shape[1])
+        length = _WINDOW if self.power else min(_WINDOW, len(samples))
+        count = len(samples) // length
+        parts = samples[: count * length].view(np.float32).reshape(count, 2 * length * samples.shape[1])
         levels = np.nan_to_num(2 * np.square(parts, dtype=float).mean(axis=1), posinf=0)
         # The window in which a burst starts is only partly loud, so the next one is heeded too.
         levels[:-1] = np.maximum(levels[:-1], levels[1:])
@@ -32,5 +33,5 @@ class GainControl:
         for window, level in enumerate(levels.tolist()):
             self._quiet = self._quiet + 1 if 0 < level < _FALL * self.power else 0
             if level > _RISE * self.power or self._quiet > _QUIET_WINDOWS:
-                settings[window * WINDOW] = self.power = level
+                settings[window * length] = self.power = level
         return list(settings.items())

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from qmimo.blocks.support.packets import Tag
-from qmimo.blocks.support.values import Pmt, make_pdu, to_dict
+from qmimo.blocks.support.values import Pmt, make_pdu
 from qmimo.receiver.results import Packet
 
 # An antenna's fault is named once it has shown in so many more frames than not. In fewer, it may have been a fade.
@@ -16,12 +16,13 @@ def packet_pdus(
     packets: list[Packet], faults: dict[int, str], dropped: int, tags: list[Tag], only_good: bool
 ) -> list[Pmt]:
     """The PDUs of a frame's packets. Of upstream tags with the same key, the first is kept."""
-    shared = to_dict({**{tag.key: tag.value for tag in reversed(tags)}, "faults": faults, "dropped": dropped})
-    return [
-        make_pdu({key: value for key, value in vars(packet).items() if key != "payload"}, packet.payload, shared)
-        for packet in packets
-        if not only_good or (packet.present and packet.crc_ok is not False)
-    ]
+    upstream, pdus = {tag.key: tag.value for tag in reversed(tags)}, []
+    for packet in packets:
+        if not only_good or (packet.present and packet.crc_ok is not False):
+            metadata = {**vars(packet), "faults": faults, "dropped": dropped}
+            payload = metadata.pop("payload")
+            pdus.append(make_pdu(metadata, payload, upstream))
+    return pdus
 
 
 class Health:

@@ -143,7 +143,7 @@ class _Search(Block):
         self._frames.wake()
 
     def flush(self) -> None:
-        """Queue the last frames. The other half calls this, as it runs on after the stream ends but not after a stop."""
+        """Queue the last frames. The other half calls this: it outlives the stream's end, but not a stop."""
         if not self.error:
             self._queue(self._sync.flush())
 

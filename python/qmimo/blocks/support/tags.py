@@ -71,7 +71,7 @@ def burst_state(burst: Burst) -> dict[str, Any]:
 def estimate_tags(estimate: Estimate, state: dict[str, Any]) -> dict[str, Pmt]:
     """The tags that carry an estimate, and ``state`` with it."""
     tags = {key: to_vector(getattr(estimate, key), dtype) for key, dtype in _ESTIMATE_TAGS.items()}
-    rest = {field.name: getattr(estimate, field.name) for field in fields(estimate) if field.name not in tags}
+    rest = {field.name: getattr(estimate, field.name) for field in fields(estimate) if field.name != "channel"}
     return {**tags, STATE: write_state({**state, "estimate": rest})}
 
 
@@ -84,7 +84,10 @@ def read_estimate(link: Link, piece: Piece, state: dict[str, Any]) -> Estimate:
         if value is None:
             raise QmimoError(f"it has no {key!r} tag; put lmmse_estimator ahead of packet_detector")
         shape = (link.taps, antennas, link.users) if key == "channel" else (antennas,)
-        values[key] = from_vector(value, dtype, shape, key)
+        tagged = from_vector(value, dtype, shape, key)
+        # Unless a block in between has changed a tag, its unrounded twin gives exactly the library's bits.
+        if key not in values or not np.array_equal(values[key].astype(dtype), tagged):
+            values[key] = tagged
     return Estimate(**values)
 
 
