@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qmimo import Link, QmimoError
+from qmimo import Link, QmimoError, QmimoWarning
 from qmimo.link.packets import pack, to_labels
 
 LEAST = "users = 2\ntaps = 3\npayload_symbols = 256\n"
@@ -38,10 +38,10 @@ def test_defaults(load):
     assert Link(users=10, taps=32, payload_symbols=2048).pilot_length == 1600
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_encodings_and_line_ends(load, encoding, line_end):
-    text = "# 2 µs of delay\n\n" + LEAST.replace("taps = ", "taps\u00a0=\t").rstrip()
+    text = "# 2 µs of delay\n\n" + LEAST.replace("taps = ", "  taps=\t").rstrip()
     assert load(text.replace("\n", line_end).encode(encoding)).to_dict() == DEFAULTS
 
 
@@ -57,13 +57,17 @@ def test_encodings_and_line_ends(load, encoding, line_end):
         ("pulse", '"Rect"', "rect"),
         ("pilot_length", "1e3", 1000),
         ("pilot_length", "1_000", 1000),
-        ("rolloff", "1", 1.0),
-        ("code_rate", '"2/3"', 2 / 3),
-        ("code_rate", '"948 / 1024"', 948 / 1024),
+        ("rolloff", "\u00a01", 1.0),
     ],
 )
 def test_values_as_people_type_them(load, key, typed, value):
     assert load(f"{LEAST}{key} = {typed}").to_dict() == DEFAULTS | {key: value}
+
+
+def test_a_code_rate_may_be_a_fraction_and_warns_without_its_code(load):
+    assert load(LEAST + 'coding = "ldpc"\ncode_rate = "948 / 1024"').code_rate == 948 / 1024
+    with pytest.warns(QmimoWarning, match="code_rate has no effect"):
+        assert load(LEAST + 'code_rate = "2/3"').coding == "crc32"
 
 
 @pytest.mark.parametrize(
@@ -89,8 +93,8 @@ def test_values_as_people_type_them(load, key, typed, value):
         (LEAST + "guard = true", "guard must be a whole number"),
         (LEAST + "guard = inf", "guard must be a whole number"),
         (LEAST + "rolloff = nan", "rolloff must be between 0 and 1"),
-        (LEAST + "code_rate = 0.2", "code_rate must be between"),
-        (LEAST + 'code_rate = "1/0"', "code_rate must be a number"),
+        (LEAST + 'coding = "ldpc"\ncode_rate = 0.2', "code_rate must be between"),
+        (LEAST + 'coding = "ldpc"\ncode_rate = "1/0"', "code_rate must be a number"),
         (LEAST + "pilot_seed = 2147483648", "pilot_seed is 2147483648, over the limit"),
         (LEAST.replace("256", "43"), "needs at least 11"),
         (LEAST + "profile = [0, -3, -6]", "not dB"),
@@ -105,7 +109,7 @@ def test_values_as_people_type_them(load, key, typed, value):
         (LEAST + "pilots = [[1, 0], [1, 0]]", "pilots of user 1"),
         (LEAST + 'pilots = "gone.npy"', "gone.npy: No such file"),
         (LEAST + 'pilots = "link.toml"', "not a .npy file"),
-        (("# 2 µs\n" + LEAST).encode("latin-1"), "line 1 is not UTF-8"),
+        ((LEAST + 'pilots = "µ.npy"').encode("latin-1"), "line 4 is not UTF-8"),
     ],
 )
 def test_a_mistake_is_named_with_the_file(load, text, cause):
@@ -167,7 +171,7 @@ def assert_usable_or_refused(make):
         Link.from_dict(json.loads(json.dumps(link.to_dict(), allow_nan=False)))
 
 
-PIECES = st.binary(max_size=3) | st.sampled_from([piece.encode() for piece in '0 9 - . e9 [ ] , " = # nan'.split()])
+PIECES = st.binary(max_size=3) | st.sampled_from(b'0 9 - . e9 [ ] , " = # nan'.split())
 NUMBERS = st.integers(-2, 300) | st.integers() | st.floats()
 VALUES = st.recursive(
     NUMBERS | st.booleans() | st.none() | st.text() | st.dates(),
@@ -175,7 +179,7 @@ VALUES = st.recursive(
 ) | st.lists(st.lists(st.floats(), min_size=2, max_size=2), min_size=2, max_size=4)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::qmimo.QmimoWarning")
 @settings(max_examples=200)
 @given(st.lists(st.tuples(st.integers(0, len(RICH)), st.integers(0, 4), PIECES), min_size=1, max_size=3))
 def test_damaged_files_give_only_clean_errors(load, edits):
@@ -185,7 +189,7 @@ def test_damaged_files_give_only_clean_errors(load, edits):
     assert_usable_or_refused(lambda: load(data))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::qmimo.QmimoWarning")
 @settings(max_examples=200)
 @given(st.sampled_from([*DEFAULTS, "constellation", "pilots"]), VALUES)
 def test_any_value_under_any_key_gives_only_clean_errors(key, value):

@@ -1,9 +1,11 @@
 """Reading a link file, as an editor on any system may have saved it."""
 
 import codecs
+import contextlib
 import os
 import re
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ import numpy as np
 
 from qmimo import limits
 from qmimo.arrays import Array
-from qmimo.errors import QmimoError
+from qmimo.errors import QmimoError, QmimoWarning
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -47,7 +49,20 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise QmimoError(getattr(error, "strerror", None) or str(error)) from None
     if len(data) > _LARGEST_FILE:
         raise QmimoError("too large to be a TOML file")
-    text = decode_text(data).replace("\u00a0", " ")
+    try:
+        text = decode_text(data)
+    except QmimoError:
+        # A legacy code page does no harm as long as it is only in comments.
+        with contextlib.suppress(QmimoError):
+            table = _parse_toml(decode_text(data.decode(errors="replace").encode()))
+            if "\ufffd" not in repr(table):
+                return table
+        raise
+    return _parse_toml(text)
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    text = text.replace("\u00a0", " ")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -64,6 +79,8 @@ def read_link_file(path: str | os.PathLike[str]) -> dict[str, Any]:
     fields = read_toml(path)
     if not fields:
         raise QmimoError("the file is empty")
+    if "code_rate" in fields and "coding" not in fields:
+        warnings.warn(f'{os.fspath(path)}: code_rate has no effect without coding = "ldpc"', QmimoWarning, stacklevel=1)
     if isinstance(fields.get("pilots"), str):
         fields["pilots"] = read_npy(Path(path).parent / fields["pilots"].replace("\\", "/"))
         limits.whole_number("the size of pilots", fields["pilots"].size, 1, limits.FRAME_VALUES)
