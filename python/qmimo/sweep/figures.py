@@ -190,7 +190,7 @@ def _draw_panel(axes: Any, rows: Sequence[Row], x: str, y: str, styles: _Styles)
     if not drawn:
         axes.text(0.5, 0.5, "no errors, or no frames found", transform=axes.transAxes, ha="center")
     elif y in _LOGARITHMIC:
-        axes.set_yscale("log")
+        _logarithmic(axes)
     elif axes.get_ylim()[0] < 0:  # an overconfident detector's AIR has no lower bound
         axes.set_ylim(0, 1.05 * max(1, *(row[y] or 0 for row in rows)))
     if not numeric:
@@ -198,6 +198,14 @@ def _draw_panel(axes: Any, rows: Sequence[Row], x: str, y: str, styles: _Styles)
     axes.set_xlabel(_AXES.get(x, x.replace("_", " ")))
     axes.set_ylabel(_METRICS[y] if y != "nmse" or any(row["nmse_closed_form"] for row in rows) else "nMSE")
     axes.grid(alpha=0.3)
+
+
+def _logarithmic(axes: Any) -> None:
+    """A logarithmic y axis. A short one is labelled between the powers of ten too, or it could not be read."""
+    from matplotlib.ticker import LogFormatterSciNotation
+
+    axes.set_yscale("log")
+    axes.yaxis.set_minor_formatter(LogFormatterSciNotation(labelOnlyBase=False, minor_thresholds=(2, 0.4)))
 
 
 def _chosen(chart: Chart, rows: Sequence[Row]) -> list[Row]:
