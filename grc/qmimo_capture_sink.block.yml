@@ -94,6 +94,7 @@ documentation: |-
         Sample rate (Hz): 0 leaves it out.
         Scale: Samples are multiplied by it, and integer types then round them. Use 32767 for a radio's samples as \
     ci16.
+        Description: Free text for the SigMF metadata.
         Overwrite: Replace an existing recording.
 
 file_format: 1

@@ -8,6 +8,7 @@ parameters:
     label: Link
     dtype: raw
     default: link
+    hide: part
 -   id: antennas
     label: Antennas
     dtype: int
@@ -31,7 +32,7 @@ inputs:
     vlen: ${ antennas }
 
 outputs:
--   label: frames
+-   label: out
     domain: stream
     dtype: complex
     vlen: ${ antennas }
@@ -58,7 +59,7 @@ documentation: |-
         in: M-vectors, at any scale.
 
     Outputs:
-        frames: Tagged packets of link.frame_symbols M-vectors.
+        out: Tagged packets of link.frame_symbols M-vectors.
 
     Tags:
         Adds packet_len, and the private tag qmimo. Upstream tags inside a frame keep their place, and those between \

@@ -154,6 +154,7 @@ documentation: |-
     use its attributes, such as link.users, link.frame_samples, link.frame_bits and link.payload_bytes.
 
     Parameters:
+        Defined by: These fields, or a file.
         File: A link file (TOML), or a SigMF recording that embeds its link. If it cannot be found while editing, \
     the link is None until the flowgraph runs.
         Users: K.
@@ -164,6 +165,8 @@ documentation: |-
     that.
         Code rate: 1/3 to 0.92, with LDPC.
         Samples a symbol: Above 1, pulses are shaped.
+        Pulse: The shape of a symbol, above one sample a symbol.
+        Roll-off: The root raised cosine's excess bandwidth, 0 to 1.
         Pilot length: None is 5 x users x taps, and at least 64.
         Pilot seed: Starts the pilots' Gold sequence. None is 1234567.
         Pilots: Your own, as an array of (pilot length, users), in place of those two.

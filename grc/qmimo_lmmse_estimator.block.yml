@@ -8,6 +8,7 @@ parameters:
     label: Link
     dtype: raw
     default: link
+    hide: part
 -   id: antennas
     label: Antennas
     dtype: int
@@ -33,13 +34,13 @@ parameters:
     hide: part
 
 inputs:
--   label: frames
+-   label: in
     domain: stream
     dtype: complex
     vlen: ${ antennas }
 
 outputs:
--   label: frames
+-   label: out
     domain: stream
     dtype: complex
     vlen: ${ antennas }
@@ -65,11 +66,11 @@ documentation: |-
     Estimates each frame's channel and noise from its pilots, and names faulty antennas in the log.
 
     Inputs:
-        frames: Tagged frames from Frame Sync, or, with known timing, from the Uplink Source or Stream to Tagged \
+        in: Tagged frames from Frame Sync, or, with known timing, from the Uplink Source or Stream to Tagged \
     Stream.
 
     Outputs:
-        frames: The same, at one sample a symbol.
+        out: The same, at one sample a symbol.
 
     Tags:
         On each frame's first item: channel (c32vector of taps x antennas x users), channel_error and noise_power \

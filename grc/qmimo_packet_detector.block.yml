@@ -8,6 +8,7 @@ parameters:
     label: Link
     dtype: raw
     default: link
+    hide: part
 -   id: antennas
     label: Antennas
     dtype: int
@@ -70,7 +71,7 @@ parameters:
     hide: part
 
 inputs:
--   label: frames
+-   label: in
     domain: stream
     dtype: complex
     vlen: ${ antennas }
@@ -115,7 +116,7 @@ documentation: |-
     Separates the users and gives soft bits.
 
     Inputs:
-        frames: Tagged frames with the tags channel, channel_error and noise_power.
+        in: Tagged frames with the tags channel, channel_error and noise_power.
 
     Outputs:
         llrs: A tagged packet of link.frame_bits LLRs for each user of each frame, descrambled. Positive means 1, as \

@@ -1,13 +1,14 @@
 id: qmimo_uplink_source
 label: QMIMO Uplink Source
 category: '[qmimo]'
-flags: [python]
+flags: [python, throttle]
 
 parameters:
 -   id: link
     label: Link
     dtype: raw
     default: link
+    hide: part
 -   id: antennas
     label: Antennas
     dtype: int

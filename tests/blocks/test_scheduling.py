@@ -99,12 +99,24 @@ def test_frames_on_the_first_and_the_last_sample_are_decoded(receiving):
 def test_odd_antenna_counts_and_a_prime_frame_length_get_modest_buffers(receiving, antennas, capfd):
     link = link_of_length(1009)
     samples, truth = simulate(link, antennas, 2, ebn0=30, adc_bits=None)
-    source = source_of(samples)
-    flowgraph, packets = chain(source, *receiving(link, antennas))
-    run(flowgraph)
-    assert packets.values("payload") == payloads_of(truth)
-    assert 8 * 1009 <= source.max_output_buffer(0) <= 33 * 1009
+    source = Player(samples)
+    assert decode(source, *receiving(link, antennas)).values("payload") == payloads_of(truth)
+    assert 4 * 1009 <= source.most_room <= 33 * 1009
     assert "".join(capfd.readouterr()) == ""  # GNU Radio warns when it rounds a buffer up
+
+
+class Player(gr.sync_block):
+    """A source that asks for no buffer, and notes the most room that it is offered."""
+
+    def __init__(self, samples):
+        super().__init__("player", None, [vectors(samples.shape[1])])
+        self.samples, self.most_room = samples, 0
+
+    def work(self, inputs, outputs):
+        self.most_room = max(self.most_room, len(outputs[0]))
+        chunk = self.samples[self.nitems_written(0) :][: len(outputs[0])]
+        outputs[0][: len(chunk)] = chunk
+        return len(chunk) or -1
 
 
 def test_buffers_have_a_limit_however_large_the_frame():

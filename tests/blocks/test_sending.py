@@ -57,7 +57,15 @@ def test_pdus_cross_the_channel_and_are_counted(link):
     assert packets.values("payload") == [bytes([number]) * number for number in range(9)] + [b""]
     assert packets.values("present") == [True] * 9 + [False]
     assert packets.values("sequence")[:9] == [number // 2 for number in range(9)]
-    assert counter.counts() == dict(packets=9, packet_errors=0, lost=0, bits=8 * 36, bit_errors=0, ber=0, per=0)
+    assert counter.counts() == {
+        "packets": 9,
+        "packet_errors": 0,
+        "lost": 0,
+        "bits": 8 * 36,
+        "bit_errors": 0,
+        "ber": 0,
+        "per": 0,
+    }
 
 
 def test_bursts_are_marked_for_uhd_and_stay_below_the_peak():
@@ -194,7 +202,15 @@ def test_the_counter_charges_a_missed_or_invented_frame_to_no_other(capfd):
         pdu(bytes([3] * 10), user=1, sequence=3, sample=981, crc_ok=True),
     ]
     counter = count(sent, received, report=True)
-    assert counter.counts(1) == dict(packets=5, packet_errors=3, lost=2, bits=240, bit_errors=3, ber=3 / 240, per=0.6)
+    assert counter.counts(1) == {
+        "packets": 5,
+        "packet_errors": 3,
+        "lost": 2,
+        "bits": 240,
+        "bit_errors": 3,
+        "ber": 3 / 240,
+        "per": 0.6,
+    }
     assert counter.counts(0)["packets"] == 0
     assert ["all", "5", "3", "2", "240", "3", "1.25e-02"] in map(str.split, capfd.readouterr().out.splitlines())
     counter.reset()

@@ -13,6 +13,7 @@ import pmt
 from qmimo import limits
 from qmimo.arrays import Array
 from qmimo.blocks.support.annotations import FrameGatherer
+from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import Block, Hierarchy, buffer_items, vectors
 from qmimo.blocks.support.carried_tags import read_time
 from qmimo.blocks.support.messages import Inlet
@@ -51,6 +52,8 @@ class capture_sink(Hierarchy):
         description: str = "",
         overwrite: bool = False,
     ) -> None:
+        if link is not None:
+            check_link(link)
         antennas, scale = limits.check_antennas(antennas), limits.real_number("scale", scale, 1e-30, 1e30)
 
         def open_writer(part: int) -> RawWriter:

@@ -7,6 +7,7 @@ import pmt
 
 from qmimo.arrays import Array
 from qmimo.blocks.support.annotations import FrameGatherer
+from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import DONE, Block, Hierarchy, buffer_items, vectors
 from qmimo.blocks.support.carried_tags import time_value
 from qmimo.blocks.support.messages import Inlet
@@ -48,6 +49,8 @@ class capture_source(Hierarchy):
         link: Link | None = None,
         overwrite: bool = False,
     ) -> None:
+        if link is not None:
+            check_link(link)
         capture = open_capture(
             path, format, antennas or None, variable=variable or None, requantize=requantize or None, verify=verify
         )

@@ -4,6 +4,7 @@ import threading
 from typing import Any
 
 from qmimo import limits
+from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import Hierarchy
 from qmimo.blocks.support.messages import Inlet, Publisher
 from qmimo.blocks.support.tally import KEYS, Tally
@@ -20,6 +21,7 @@ class error_counter(Hierarchy):
     """
 
     def __init__(self, link: Link, *, window: int = 0, report: bool = False) -> None:
+        check_link(link)
         tally = Tally(link, limits.whole_number("window", window, 0, 2**20))
         inlets = {
             "sent": Inlet("error_counter", self._take_sent, self._open, self._close),

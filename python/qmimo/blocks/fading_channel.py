@@ -6,6 +6,7 @@ from typing import Any
 from gnuradio import gr
 from qmimo import limits
 from qmimo.arrays import Array
+from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import Block, buffer_items, vectors
 from qmimo.blocks.support.packets import LENGTH, read_tags
 from qmimo.errors import unknown
@@ -29,6 +30,7 @@ class fading_channel(Block):
     def __init__(
         self, link: Link, antennas: int, ebn0: float = 10.0, *, seed: int = 0, hold: bool = False, **impairments: Any
     ) -> None:
+        check_link(link)
         if strange := [key for key in impairments if key not in IMPAIRMENTS]:
             raise unknown("channel impairment", strange[0], IMPAIRMENTS)
         channel = FadingChannel(link, antennas, ebn0, Impairments(**impairments), seed)

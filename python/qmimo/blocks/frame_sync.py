@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from qmimo import limits
 from qmimo.arrays import Array
+from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import Hierarchy, buffer_items, vectors
 from qmimo.blocks.support.packets import Outbox, Piece, packet
 from qmimo.blocks.support.search import Found, FrameSource
@@ -19,6 +20,7 @@ class frame_sync(Hierarchy):
     """
 
     def __init__(self, link: Link, antennas: int, *, live: bool = False, sample_rate: float = 0.0) -> None:
+        check_link(link)
         writer = _Writer(link, limits.check_antennas(antennas), live, sample_rate)
         size = vectors(int(antennas)).itemsize
         super().__init__("frame_sync", [writer.search, writer], [size], [size])

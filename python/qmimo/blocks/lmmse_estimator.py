@@ -1,9 +1,9 @@
 """Tagged frames to the same frames with a channel estimate in their tags."""
 
 from qmimo import limits
+from qmimo.blocks.support.arguments import checked_options
 from qmimo.blocks.support.base import vectors
 from qmimo.blocks.support.frames import TaggedBlock
-from qmimo.blocks.support.options import checked_options
 from qmimo.blocks.support.packets import Piece, Tag, packet
 from qmimo.blocks.support.reporting import Health
 from qmimo.blocks.support.tags import burst_state, estimate_tags, foreign, read_state

@@ -7,6 +7,7 @@ import numpy as np
 import pmt
 
 from qmimo.arrays import Array
+from qmimo.blocks.support.arguments import check_link, count_workers
 from qmimo.blocks.support.frames import TaggedBlock
 from qmimo.blocks.support.messages import Publisher
 from qmimo.blocks.support.packets import Piece
@@ -24,6 +25,8 @@ class packet_decoder(TaggedBlock):
     """
 
     def __init__(self, link: Link, *, only_good: bool = False, workers: int | None = None) -> None:
+        check_link(link)
+        count_workers(workers)
         item, lengths = np.dtype(np.float32), range(link.frame_bits, link.frame_bits + 1)
         # Without a code there is too little work outside the interpreter to share.
         super().__init__("packet_decoder", item, lengths, (), 0, workers if link.coding == "ldpc" else 1)

@@ -7,9 +7,9 @@ import pmt
 
 from gnuradio import gr
 from qmimo import limits
+from qmimo.blocks.support.arguments import checked_options
 from qmimo.blocks.support.base import vectors
 from qmimo.blocks.support.frames import TaggedBlock
-from qmimo.blocks.support.options import checked_options
 from qmimo.blocks.support.packets import Piece, packet
 from qmimo.blocks.support.reporting import Health
 from qmimo.blocks.support.tags import STATE, USER, foreign, read_estimate, read_state, write_state

@@ -10,9 +10,9 @@ import pmt
 
 from gnuradio import blocks, gr
 from qmimo.arrays import Array
+from qmimo.blocks.support.arguments import checked_options, count_workers
 from qmimo.blocks.support.base import PATIENCE, Hierarchy, buffer_items, describe, vectors
 from qmimo.blocks.support.messages import Publisher
-from qmimo.blocks.support.options import checked_options, count_workers
 from qmimo.blocks.support.packets import Outbox, packet
 from qmimo.blocks.support.reporting import Health, packet_pdus
 from qmimo.blocks.support.search import Found, FrameSource

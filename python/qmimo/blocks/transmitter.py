@@ -10,6 +10,7 @@ import pmt
 
 from qmimo import limits
 from qmimo.arrays import Array
+from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import DONE, Source, buffer_items, vectors
 from qmimo.blocks.support.messages import Publisher
 from qmimo.blocks.support.packets import Outbox, Tag, packet
@@ -42,6 +43,7 @@ class transmitter(Source):
     """
 
     def __init__(self, link: Link, *, gap: int = 0, peak: float = 0.0, wait: float = 0.02, idle: bool = False) -> None:
+        check_link(link)
         gap = limits.whole_number("gap", gap, 0, limits.FRAME_VALUES // link.users)
         peak, wait = limits.real_number("peak", peak, 0, 1e9), limits.real_number("wait", wait, 0, 1e6)
         item = vectors(link.users)

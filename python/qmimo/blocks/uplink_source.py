@@ -6,6 +6,7 @@ from typing import Any
 
 from qmimo import limits
 from qmimo.arrays import Array
+from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import DONE, PATIENCE, Source, buffer_items, vectors
 from qmimo.blocks.support.messages import Publisher
 from qmimo.blocks.support.packets import Outbox, Piece, packet
@@ -39,6 +40,7 @@ class uplink_source(Source):
         frame_rate: float = 0.0,
         **impairments: Any,
     ) -> None:
+        check_link(link)
         source = UplinkSource(link, antennas, ebn0, adc_bits, Impairments.from_dict(impairments), seed)
         count = None if frames in (None, -1) else limits.whole_number("frames", frames, 0)
         rate = limits.real_number("frame_rate", frame_rate, 0, 1e9)

@@ -45,7 +45,8 @@ def run(arguments: argparse.Namespace) -> int:
     except ImportError as error:
         raise QmimoError(str(error)) from None
     if arguments.gui:
-        return demo.run_live_demo()
+        demo.run_live_demo()
+        return 0
 
     from tqdm import tqdm
 

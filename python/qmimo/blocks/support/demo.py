@@ -1,5 +1,6 @@
 """The flowgraphs that ``qmimo demo`` runs."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -76,8 +77,8 @@ def run_uplink(link: Link, antennas: int, detector: str, progress: Callable[[], 
     return Received([counter.counts(user) for user in range(link.users)], snr_db, symbols.kept)
 
 
-def run_live_demo() -> int:
-    """Compile the live example with GRC's compiler and run it, both under this interpreter."""
+def run_live_demo() -> None:
+    """Compile the live example with GRC's compiler, and run it until its window is closed."""
     if sys.platform == "linux" and not any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))):
         raise QmimoError("--gui needs a display, and DISPLAY is not set")
     environment = dict(os.environ)
@@ -90,4 +91,9 @@ def run_live_demo() -> int:
         if compiled.returncode:
             last_words = " ".join((compiled.stdout + compiled.stderr).strip().splitlines()[-2:])
             raise QmimoError(f"the live demo needs GNU Radio's Qt blocks and GRC's compiler: {last_words}")
-        return subprocess.run([sys.executable, os.path.join(scratch, "live_demo.py")], env=environment).returncode
+        sys.path.insert(0, scratch)
+        try:
+            flowgraph = importlib.import_module("live_demo")
+        finally:
+            sys.path.remove(scratch)
+    flowgraph.main()

@@ -10,8 +10,8 @@ import numpy as np
 import pmt
 
 from qmimo.arrays import Array
+from qmimo.blocks.support.arguments import count_workers
 from qmimo.blocks.support.base import PATIENCE, Block, buffer_items, describe
-from qmimo.blocks.support.options import count_workers
 from qmimo.blocks.support.packets import LENGTH, Outbox, Piece, Tag, read_tags
 
 _LARGEST_BATCH = 256

@@ -1,14 +1,19 @@
-"""The receiver's options, as blocks take them."""
+"""Checks of the arguments that several blocks take."""
 
 from dataclasses import fields
 from typing import Any
 
 from qmimo import limits
-from qmimo.errors import unknown
+from qmimo.errors import QmimoError, unknown
 from qmimo.link.link import Link
 from qmimo.receiver.detection import check_options
 from qmimo.receiver.options import Options
 from qmimo.receiver.workers import available_cores
+
+
+def check_link(link: object) -> None:
+    if not isinstance(link, Link):
+        raise QmimoError(f"link must be a qmimo.Link, not {type(link).__name__}; Link.load reads a link file")
 
 
 def checked_options(link: Link, given: dict[str, Any], but: tuple[str, ...] = ()) -> Options:
