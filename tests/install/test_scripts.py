@@ -19,7 +19,7 @@ esac
 """
 STAND_INS = {
     "python3": PYTHON,
-    "apt-get": 'echo "apt-get $*" | tee -a "$HOME/log"; cat; touch "$HOME/gnuradio"',
+    "apt-get": 'echo "apt-get $*" | tee -a "$HOME/log" >&2; cat; touch "$HOME/gnuradio"',
     "sudo": '"$@"',
 }
 TOOLS = "cat chmod cksum cp dirname env grep id mkdir readlink rm sed tee touch"
