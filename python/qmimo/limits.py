@@ -17,7 +17,7 @@ def whole_number(name: str, value: object, low: int, high: int | None = None) ->
     """``value`` as an int within its limits. A float with no fraction will do."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
         raise QmimoError(f"{name} must be a whole number, not {value!r}")
-    number = math.floor(value)
+    number = int(math.floor(value))
     if number < low:
         raise QmimoError(f"{name} must be at least {low}, not {number}")
     if high is not None and number > high:

@@ -6,6 +6,9 @@ import numpy as np
 
 from qmimo.arrays import Array
 
+# By bits, with 0 for no quantizer: the share of a Gaussian's power that the best step leaves as distortion.
+DISTORTION = np.array([0, 0.3634, 0.1188, 0.0374, 0.0115] + [0] * 12)
+
 
 def quantize(samples: Array, bits: int, step: float | Array) -> Array:
     """The level of each complex sample as odd integers, ±1 to ±(2^bits − 1). Times step/2 they are its value.

@@ -5,13 +5,27 @@ from typing import NamedTuple
 import numpy as np
 
 from qmimo import limits
-from qmimo.arrays import Array
+from qmimo.arrays import Array, Complex1, Complex2, Real1
 from qmimo.dsp.filters import plain
-from qmimo.dsp.jit import kernel
-from qmimo.dsp.lanes import finite, if_less, load_some, maximum, minimum, rounded, splat, squared_magnitude, store, swap
+from qmimo.dsp.jit import helper, routine
+from qmimo.dsp.lanes import (
+    finite,
+    if_less,
+    load,
+    load_some,
+    maximum,
+    minimum,
+    rounded,
+    splat,
+    squared_magnitude,
+    store,
+    swap,
+)
+from qmimo.dsp.space import reals2, scratch
 
 # Rows, spread over the samples, in which the spacing of the levels is looked for.
-_ROWS = 512
+_ROWS = 256
+_MOST_LEVELS = 2**limits.ADC_BITS
 
 
 class Survey(NamedTuple):
@@ -21,41 +35,51 @@ class Survey(NamedTuple):
         bits: The fewest bits that hold the levels seen, or 0 if the samples are on no uniform grid.
         step: The spacing of the levels, or 0.
         low, high: The extremes of I and Q together.
-        mean: Complex.
-        power: About the mean.
+        power: About the ``mean``.
         clipped: The share of I and Q values that are at an extreme.
         improper: |E[u²]| / E[|u|²] about the mean: 0 for circular noise, and raised by IQ imbalance.
     """
 
     bits: int
-    step: Array
-    low: Array
-    high: Array
-    mean: Array
-    power: Array
-    clipped: Array
-    improper: Array
+    step: Real1
+    low: Real1
+    high: Real1
+    mean: Complex1
+    power: Real1
+    clipped: Real1
+    improper: Real1
 
 
 def survey(samples: Array) -> Survey:
     """Survey (time, antennas) complex samples."""
-    levels, (step, low, high, real, imaginary, power, clipped, improper) = _survey(plain(samples))
-    bits = (int(levels) - 1).bit_length() if 1 < levels <= 2**limits.ADC_BITS else 0
-    return Survey(bits, step if bits else 0 * step, low, high, real + 1j * imaginary, power, clipped, improper)
+    return survey_rows(plain(samples), 1)
 
 
-@kernel
-def _survey(samples: Array) -> tuple[float, Array]:
-    """The most levels that an antenna spans (infinity if they are on no grid), and the rows of `Survey`."""
-    time, antennas = samples.shape
-    result, sums = np.empty((8, antennas)), np.empty((10, 16), np.float32)
-    skip, levels = max(1, time // _ROWS), 0.0
+@helper
+def _whole_step(column: Complex1, lane: int, time: int) -> int:
+    """The largest power of two that divides the differences of whole numbers, as between odd levels."""
+    changed, last = 0, 0j
+    for row in range(min(time, _ROWS)):
+        value = column[8 * row + lane]
+        if value != 0:
+            changed |= int(value.real - value.imag) | (int(value.real - last.real) if last != 0 else 0)
+            last = value
+    return changed & -changed
+
+
+@routine
+def survey_rows(samples: Complex2, stride: int) -> Survey:
+    """The survey of every ``stride``-th row."""
+    time, antennas = (len(samples) + stride - 1) // stride, samples.shape[1]
+    result, sums, means = reals2(6, antennas), np.empty((10, 16), np.float32), scratch(antennas)
+    skip, levels, column = max(1, time // (_ROWS if antennas > 2 else 4 * _ROWS)), 0.0, scratch(8 * time)
     for first in range(0, antennas, 8):
         width = antennas - first
         seen = linear = square = cross = splat(0)
         low, high = splat(np.inf), splat(-np.inf)
         for row in range(time):
-            value = finite(load_some(samples, row * antennas + first, width))
+            value = finite(load_some(samples, row * stride * antennas + first, width))
+            store(column, 8 * row, value)
             size = squared_magnitude(value)
             seen += if_less(0, size, 1, 0)
             linear, square, cross = linear + value, square + value * value, cross + value * swap(value)
@@ -64,7 +88,7 @@ def _survey(samples: Array) -> tuple[float, Array]:
 
         gap, tiny, last = high - low, (high - low) * 2e-6, low
         for row in range(0, time, skip):
-            value = finite(load_some(samples, row * antennas + first, width))
+            value = load(column, 8 * row)
             value = if_less(0, squared_magnitude(value), value, low)
             for change in (value - last, value - swap(value), value - low):
                 gap = minimum(if_less(tiny, maximum(change, 0 - change), maximum(change, 0 - change), gap), gap)
@@ -74,7 +98,7 @@ def _survey(samples: Array) -> tuple[float, Array]:
 
         looked = extreme = off_grid = fractional = splat(0)
         for row in range(0, time, skip):
-            value = finite(load_some(samples, row * antennas + first, width))
+            value = load(column, 8 * row)
             counts = if_less(0, squared_magnitude(value), 1, 0)
             looked += counts
             extreme += if_less(tiny, minimum(value - low, high - value), 0, counts)
@@ -94,12 +118,17 @@ def _survey(samples: Array) -> tuple[float, Array]:
             iq, span, step = sums[3, lane] / count - i * q, sums[5, lane] - sums[4, lane], sums[6, lane]
             live = span > 0 and ii + qq > 1e-4 * (i * i + q * q)
             if sums[8, lane] + sums[8, lane + 1] > 0:  # too many levels to see two neighbours, or none at all
-                step = 1 if sums[9, lane] + sums[9, lane + 1] == 0 else 0
+                step = _whole_step(column, lane // 2, time) if sums[9, lane] + sums[9, lane + 1] == 0 else 0
             if live:
                 levels = max(levels, span / step + 1.5)
-            for at, number in enumerate((
-                np.float64(step), np.float64(sums[4, lane]), np.float64(sums[5, lane]), i, q, ii + qq,
-                np.float64(sums[7, lane] + sums[7, lane + 1]) / 2, ((ii - qq) ** 2 + 4 * iq * iq) ** 0.5 / (ii + qq),
-            )):  # fmt: skip
-                result[at, antenna] = number if live or at in (3, 4) else 0.0
-    return levels, result
+                result[0, antenna], result[1, antenna], result[2, antenna] = step, sums[4, lane], sums[5, lane]
+                result[3, antenna], result[4, antenna] = ii + qq, (sums[7, lane] + sums[7, lane + 1]) / 2
+                result[5, antenna] = ((ii - qq) ** 2 + 4 * iq * iq) ** 0.5 / (ii + qq)
+            means[antenna] = complex(i, q)
+
+    bits = 0
+    while levels <= _MOST_LEVELS + 0.99 and 1 << bits < int(levels):
+        bits += 1
+    for antenna in range(antennas):
+        result[0, antenna] *= bits > 0
+    return Survey(bits, result[0], result[1], result[2], means, result[3], result[4], result[5])

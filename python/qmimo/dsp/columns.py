@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from qmimo.arrays import Array
-from qmimo.dsp.fft import scratch
-from qmimo.dsp.jit import kernel
+from qmimo.arrays import Complex1, Complex2, Flags, Real1, Whole1
+from qmimo.dsp.jit import routine
 from qmimo.dsp.lanes import (
     conjugate,
     finite,
+    if_less,
     load,
     load_some,
     maximum,
@@ -17,34 +17,48 @@ from qmimo.dsp.lanes import (
     store_some,
     times,
 )
+from qmimo.dsp.space import reals, scratch, scratch2
 
 
-@kernel
-def copy_finite(source: Array, target: Array) -> None:
+@routine
+def copy_finite(source: Complex2, target: Complex2) -> None:
     """Copy samples, with zero in place of NaN and infinity."""
     for at in range(0, source.size, 8):
         store_some(target, at, source.size - at, finite(load_some(source, at, source.size - at)))
 
 
-@kernel
-def correct(samples: Array, dc: Array, iq: Array, scale: Array) -> Array:
-    """(u − iq·conj(u))·scale, with u = samples − dc. All are complex64."""
+@routine
+def pick(samples: Complex2, antennas: Whole1) -> Complex2:
+    """A copy of some columns."""
+    result = scratch2(len(samples), len(antennas))
+    for row in range(len(samples)):
+        for at in range(len(antennas)):
+            result[np.uint64(row), np.uint64(at)] = samples[np.uint64(row), np.uint64(antennas[at])]
+    return result
+
+
+@routine
+def correct(samples: Complex2, dc: Complex1, iq: Complex1, scale: Real1, ceiling: Real1) -> Complex2:
+    """(u − iq·conj(u))·scale, with u = samples − dc. A result whose power is over ``ceiling`` becomes zero."""
     time, antennas = samples.shape
-    result = scratch(time * antennas)
+    result, lanes = scratch2(time, antennas), scratch(2 * antennas + 8)
+    for antenna in range(antennas):
+        lanes[antenna], lanes[antennas + antenna] = (1 + 1j) * scale[antenna], (1 + 1j) * ceiling[antenna]
     for row in range(time):
         for first in range(0, antennas, 8):
             width, at = antennas - first, row * antennas + first
             value = finite(load_some(samples, at, width)) - load_some(dc, first, width)
-            value -= times(conjugate(value), load_some(iq, first, width))
-            store_some(result, at, width, times(value, load_some(scale, first, width)))
-    return result.reshape(time, antennas)
+            value = (value - times(conjugate(value), load_some(iq, first, width))) * load_some(lanes, first, width)
+            most = load_some(lanes, antennas + first, width)
+            store_some(result, at, width, if_less(squared_magnitude(value), most, value, 0))
+    return result
 
 
-@kernel
-def normalise(samples: Array, centre: bool) -> Array:
+@routine
+def normalise(samples: Complex2, centre: bool) -> Real1:
     """Scale each antenna, in place, to unit mean power, about its mean if ``centre``. Gives the powers they had."""
     time, antennas = samples.shape
-    powers, lanes = np.empty(antennas), scratch(8)
+    powers, lanes = reals(antennas, 0.0), scratch(8)
     for first in range(0, antennas, 8):
         width, mean, power = antennas - first, splat(0), splat(0)
         for row in range(time if centre else 0):
@@ -52,8 +66,7 @@ def normalise(samples: Array, centre: bool) -> Array:
         mean /= time
         for row in range(time):
             power += squared_magnitude(load_some(samples, row * antennas + first, width) - mean)
-        store(lanes, 0, power / time)
-        store(lanes, 0, maximum(load(lanes, 0) - 1e-9 * squared_magnitude(mean), 0))  # a constant leaves only rounding
+        store(lanes, 0, maximum(power / time - 1e-9 * squared_magnitude(mean), 0))  # a constant leaves only rounding
         for lane in range(min(8, width)):
             powers[first + lane] = lanes[lane].real
             lanes[lane] = (1 + 1j) * (lanes[lane].real ** -0.5 if lanes[lane].real > 1e-36 else 0.0)
@@ -61,3 +74,19 @@ def normalise(samples: Array, centre: bool) -> Array:
             at = row * antennas + first
             store_some(samples, at, width, (load_some(samples, at, width) - mean) * load(lanes, 0))
     return powers
+
+
+@routine
+def quantile(values: Real1, left_out: Flags, share: float) -> float:
+    """The value that has this ``share`` of the others below it, or 0 if all are left out. For short arrays."""
+    count = 0
+    for at in range(len(values)):
+        count += not left_out[at]
+    rank, best = int(share * count), -np.inf
+    for at in range(len(values)):
+        if not left_out[at] and values[at] > best:
+            below = 0
+            for other in range(len(values)):
+                below += (values[other] < values[at]) & (not left_out[other])
+            best = values[at] if below <= rank else best
+    return best if count else 0.0

@@ -7,27 +7,20 @@ scrambled order that `inverse` undoes, which is all that filtering needs.
 A *bank* of spectra is a flat complex64 array indexed [item][group of 8 channels][bin][channel in the group].
 """
 
-from functools import cache
+import math
 
 import numpy as np
 
-from qmimo.arrays import Array
-from qmimo.dsp.jit import helper
+from qmimo.arrays import Complex1
+from qmimo.dsp.jit import helper, routine
 from qmimo.dsp.lanes import load, load_some, splat, store, store_some, times, times_conjugate, times_j
 
 _PIECE = 256
-
-
-@cache
-def twiddles(size: int) -> Array:
-    """exp(−2πi·k/n) at index n + k, for each power of two n up to ``size``."""
-    orders = [1 << bits for bits in range(size.bit_length())]
-    return np.concatenate([[0], *(np.exp(-2j * np.pi * np.arange(n) / n) for n in orders)]).astype(np.complex64)
-
-
-# Enough for any filter that a link's taps can call for.
-LARGEST = 8192
-TWIDDLES = twiddles(LARGEST)
+# exp(−2πi·k/n) at index n + k, for each power of two n that a link's taps can call for.
+_TABLED = 8192
+_TWIDDLES = np.concatenate(
+    [[0], *(np.exp(-2j * np.pi * np.arange(1 << bits) / (1 << bits)) for bits in range(_TABLED.bit_length()))]
+).astype(np.complex64)
 
 # glibc maps and unmaps each large array afresh, at a page fault for every 4 kB, until it has seen a larger one freed.
 np.empty(30 << 20, np.uint8)
@@ -48,15 +41,19 @@ def pitch(size: int) -> int:
 
 
 @helper
-def scratch(count: int) -> Array:
-    """Uninitialised complex64 that starts on a cache line."""
-    space = np.empty(count + 8, np.complex64)
-    skip = (-np.int64(space.ctypes.data) & 63) >> 3
-    return space[skip : skip + count]
+def _twiddles(length: int, j: int) -> tuple[np.complex64, np.complex64, np.complex64]:
+    if length <= _TABLED:
+        return (
+            _TWIDDLES[np.uint64(length + j)],
+            _TWIDDLES[np.uint64(length + 2 * j)],
+            _TWIDDLES[np.uint64(length + 3 * j)],
+        )
+    first = np.complex64(complex(math.cos(2 * math.pi * j / length), -math.sin(2 * math.pi * j / length)))
+    return first, first * first, first * first * first
 
 
-@helper
-def forward(bank: Array, start: int, size: int, table: Array) -> None:
+@routine
+def forward(bank: Complex1, start: int, size: int) -> None:
     """Transform, in place, the ``size`` vectors at ``start``: radix 4, decimation in frequency.
 
     It goes depth first, a piece at a time, so that all but the first passes stay in the nearest cache.
@@ -75,8 +72,8 @@ def forward(bank: Array, start: int, size: int, table: Array) -> None:
                     store(bank, at, a + b)
                     a, b, c = c - d, a - b, c + d
                     if j:
-                        a, b = times(a, table[np.uint64(length + j)]), times(b, table[np.uint64(length + 2 * j)])
-                        c = times(c, table[np.uint64(length + 3 * j)])
+                        once, twice, thrice = _twiddles(length, j)
+                        a, b, c = times(a, once), times(b, twice), times(c, thrice)
                     store(bank, at + gap, a)
                     store(bank, at + 2 * gap, b)
                     store(bank, at + 3 * gap, c)
@@ -85,8 +82,8 @@ def forward(bank: Array, start: int, size: int, table: Array) -> None:
             _pairs(bank, start + 8 * begin, piece)
 
 
-@helper
-def inverse(bank: Array, start: int, size: int, table: Array) -> None:
+@routine
+def inverse(bank: Complex1, start: int, size: int) -> None:
     """Undo `forward`, but for a factor of ``size``."""
     piece = min(size, _PIECE)
     for end in range(piece, size + 1, piece):
@@ -102,9 +99,8 @@ def inverse(bank: Array, start: int, size: int, table: Array) -> None:
                     a, b = load(bank, at), load(bank, at + gap)
                     c, d = load(bank, at + 2 * gap), load(bank, at + 3 * gap)
                     if j:
-                        b = times_conjugate(b, table[np.uint64(length + j)])
-                        c = times_conjugate(c, table[np.uint64(length + 2 * j)])
-                        d = times_conjugate(d, table[np.uint64(length + 3 * j)])
+                        once, twice, thrice = _twiddles(length, j)
+                        b, c, d = times_conjugate(b, once), times_conjugate(c, twice), times_conjugate(d, thrice)
                     a, b, c, d = a + c, b + d, a - c, times_j(b - d)
                     store(bank, at, a + b)
                     store(bank, at + gap, c + d)
@@ -114,7 +110,7 @@ def inverse(bank: Array, start: int, size: int, table: Array) -> None:
 
 
 @helper
-def _pairs(bank: Array, start: int, size: int) -> None:
+def _pairs(bank: Complex1, start: int, size: int) -> None:
     for pair in range(size >> 1):
         at = start + 16 * pair
         a, b = load(bank, at), load(bank, at + 8)
@@ -122,45 +118,44 @@ def _pairs(bank: Array, start: int, size: int) -> None:
         store(bank, at + 8, a - b)
 
 
-@helper
+@routine
 def analyse(
-    source: Array, base: int, stride: int, channels: int, first: int, low: int, high: int,
-    bank: Array, item: int, size: int, table: Array,
+    source: Complex1, base: int, stride: int, channels: int, first: int, low: int, high: int,
+    bank: Complex1, item: int, size: int,
 ) -> None:  # fmt: skip
     """Put in ``bank`` the spectrum of rows low..high, of which row ``first`` is at time 0 and earlier ones wrap.
 
     Row n of the flat ``source`` has ``channels`` elements, from ``base + n * stride``.
     """
     groups, step = (channels + 7) >> 3, pitch(size)
-    for row in range(low, low + size):
-        wanted = channels if row < high else 0
-        at, to = base + row * stride, item * groups * step + 8 * ((row - first) & (size - 1))
-        for group in range(groups):
-            store(
-                bank, to + group * step, load_some(source, at + 8 * group, wanted - 8 * group) if wanted else splat(0)
-            )
     for group in range(groups):
-        forward(bank, (item * groups + group) * step, size, table)
+        start, width = (item * groups + group) * step, channels - 8 * group
+        for row in range(low, high):
+            vector = load_some(source, base + row * stride + 8 * group, width)
+            store(bank, start + 8 * ((row - first) & (size - 1)), vector)
+        for row in range(max(low, high), low + size):
+            store(bank, start + 8 * ((row - first) & (size - 1)), splat(0))
+        forward(bank, start, size)
 
 
-@helper
+@routine
 def synthesise(
-    bank: Array, item: int, size: int, table: Array, first: int, count: int,
-    target: Array, base: int, stride: int, channels: int,
+    bank: Complex1, item: int, size: int, first: int, count: int,
+    target: Complex1, base: int, stride: int, channels: int,
 ) -> None:  # fmt: skip
     """Invert an item of ``bank``, and write ``count`` rows from ``first`` (which wraps) to the flat ``target``."""
     groups, step = (channels + 7) >> 3, pitch(size)
     for group in range(groups):
-        inverse(bank, (item * groups + group) * step, size, table)
-    for row in range(count):
-        for group in range(groups):
-            vector = load(bank, (item * groups + group) * step + 8 * ((first + row) & (size - 1)))
-            store_some(target, base + row * stride + 8 * group, channels - 8 * group, vector * (1 / size))
+        start, width = (item * groups + group) * step, channels - 8 * group
+        inverse(bank, start, size)
+        for row in range(count):
+            vector = load(bank, start + 8 * ((first + row) & (size - 1)))
+            store_some(target, base + row * stride + 8 * group, width, vector * (1 / size))
 
 
-@helper
+@routine
 def multiply(
-    left: Array, right: Array, product: Array, rows: int, inner: int, groups: int, size: int, adjoint: bool
+    left: Complex1, right: Complex1, product: Complex1, rows: int, inner: int, groups: int, size: int, adjoint: bool
 ) -> None:
     """A matrix product in every bin of three banks, whose items are rows and whose channels are columns.
 
@@ -182,19 +177,12 @@ def multiply(
                     vector = load(right, (term * groups + group) * step + bin_)
                     at = first + (term * wide if adjoint else (term >> 3) * step + (term & 7))
                     a, b = left[np.uint64(at)], left[np.uint64(at + second)]
-                    c, d = left[np.uint64(at + third)], left[np.uint64(at + fourth)]
-                    r0, r1, r2, r3 = (
-                        r0 + vector * a.real,
-                        r1 + vector * b.real,
-                        r2 + vector * c.real,
-                        r3 + vector * d.real,
-                    )
-                    i0, i1, i2, i3 = (
-                        i0 + vector * a.imag,
-                        i1 + vector * b.imag,
-                        i2 + vector * c.imag,
-                        i3 + vector * d.imag,
-                    )
+                    r0, r1 = r0 + vector * a.real, r1 + vector * b.real
+                    i0, i1 = i0 + vector * a.imag, i1 + vector * b.imag
+                    if spare > 1:
+                        a, b = left[np.uint64(at + third)], left[np.uint64(at + fourth)]
+                        r2, r3 = r2 + vector * a.real, r3 + vector * b.real
+                        i2, i3 = i2 + vector * a.imag, i3 + vector * b.imag
                 at = (row * groups + group) * step + bin_
                 for _ in range(min(4, spare + 1)):
                     store(product, at, r0 + times_j(i0) * sign + (load(product, at) if adjoint else splat(0)))

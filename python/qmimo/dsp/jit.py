@@ -1,50 +1,168 @@
-"""How every kernel is compiled: without the GIL, and cached on disk where that is possible."""
+"""How code is compiled: on first use, without the GIL, and cached on disk where that is possible.
+
+- A `routine` has the types of its annotations, and may be called from Python and from compiled code in any file.
+- A `kernel` takes its types from its first call, and is for Python to call.
+- A `helper` is for compiled code only, and is copied into its callers.
+
+numba would copy every callee into its caller, compile it again there, and keep that copy cached when the callee's
+file changes. So routines are called through the linker, and a helper serves only its own file, unless it is in this
+package, whose source is part of every cache's name.
+"""
 
 import hashlib
+import inspect
 import os
-from collections.abc import Callable
+import typing
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import llvmlite.binding
 import numba
+from numba.core import cgutils, types
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
 
-# Not "nnan" or "ninf": kernels do meet infinities, and test for them.
-_FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+from qmimo.dsp import first_run
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {
+    "nopython": True,
+    "fastmath": {"nsz", "arcp", "contract", "afn", "reassoc"},  # not "nnan" or "ninf": we do meet infinities
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+_SCALARS = {int: types.int64, float: types.float64, complex: types.complex64, bool: types.boolean, None: types.void}
 
 
-def _cache_folder() -> str:
-    """A folder named after this package's source.
-
-    numba renews a cached kernel only when its own file changes, not when a kernel that it calls does. So a kernel
-    may call only those of its own file and of this package.
-    """
-    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    root = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return os.path.join(root, "qmimo", hashlib.sha256(source).hexdigest()[:12])
+def _digest(text: bytes) -> str:
+    return hashlib.sha256(text).hexdigest()[:12]
 
 
-_CACHE_FOLDER = _cache_folder()
+_CACHE = os.path.join(
+    numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"),
+    "qmimo",
+    _digest(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))),
+)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile ``function`` on its first call from Python."""
-    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
-    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
-    try:
-        return numba.jit(function, nopython=True, cache=True, **options)
-    except RuntimeError:  # nowhere to write a cache
-        return numba.jit(function, nopython=True, **options)
-    finally:
-        numba.config.CACHE_DIR = theirs
+    return _cached(function, lambda: _callees(function), nogil=True)
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """Compile ``function`` for other kernels only, which is quicker. Calling it from Python would crash."""
-    return numba.jit(
-        function,
-        nopython=True,
-        fastmath=_FAST_MATH,
-        error_model="numpy",
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-    )
+    return numba.jit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def routine(function: Function) -> Function:
+    return typing.cast(Function, _Routine(function))
+
+
+class _Routine:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.__wrapped__, self.__doc__, self.__name__ = function, function.__doc__, function.__name__
+        *arguments, result = map(_numba_type, inspect.get_annotations(function).values())
+        self.signature = signature = result(*arguments)
+        self.symbol = f"{function.__module__}.{function.__name__}.{_digest(str(signature).encode())}"
+        self.linked = False
+        self._body: Any = None
+        self._entry: Any = None
+
+        class Template(AbstractTemplate):
+            key = self
+
+            def generic(self, given: Any, keywords: Any) -> Any:
+                fits = len(given) == len(arguments) and all(map(self.context.can_convert, given, arguments))
+                return signature if fits and not keywords else None
+
+        infer_global(self, types.Function(Template))
+        lower_builtin(self, types.VarArg(types.Any))(self._write_call)
+        first_run.ROUTINES.append(self)
+
+    def link(self) -> None:
+        """Compile or load the body, and give its address to the linker."""
+        if not self.linked:
+            self._body = body = _cached(self.__wrapped__, lambda: _callees(self.__wrapped__), no_cpython_wrapper=True)
+            body.compile(self.signature)
+            (compiled,) = body.overloads.values()
+            self.link_to(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+    def link_to(self, address: int) -> None:
+        llvmlite.binding.add_symbol(self.symbol, address)
+        self.linked = True
+
+    def _write_call(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convention, kinds = context.call_conv, (signature.return_type, signature.args)
+        function = cgutils.get_or_insert_function(builder.module, convention.get_function_type(*kinds), self.symbol)
+        status, result = convention.call_function(builder, function, *kinds, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return context.get_dummy_value() if signature.return_type == types.void else result
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._entry is None:
+            self._entry = _cached(lambda given: self(*given), lambda: iter([self]), nogil=True)
+        return self._entry(arguments)
+
+    def __reduce__(self) -> Any:
+        """numba's cache knows an entry by the pickle of the routine that it calls."""
+        return _named, (self.__wrapped__.__module__, self.__name__)
+
+
+def _named(module: str, name: str) -> Any:
+    return getattr(__import__(module, fromlist=[name]), name)
+
+
+def _numba_type(annotation: Any) -> Any:
+    if hasattr(annotation, "__metadata__"):
+        element, axes = annotation.__metadata__
+        return types.Array(getattr(types, element), axes, "C")
+    if hasattr(annotation, "_fields"):
+        return types.BaseTuple.from_types(
+            [_numba_type(kind) for kind in annotation.__annotations__.values()], annotation
+        )
+    if typing.get_origin(annotation) is tuple:
+        return types.BaseTuple.from_types([_numba_type(kind) for kind in typing.get_args(annotation)])
+    return _SCALARS[annotation]
+
+
+def _callees(function: Callable[..., Any]) -> Iterator[_Routine]:
+    """The routines that ``function`` calls by name, itself or through helpers."""
+    for value in map(function.__globals__.get, function.__code__.co_names):
+        if isinstance(value, _Routine):
+            yield value
+        elif isinstance(value, numba.core.dispatcher.Dispatcher) and value.py_func is not function:
+            yield from _callees(value.py_func)
+
+
+def _cached(function: Callable[..., Any], callees: Callable[[], Iterator[_Routine]], **options: Any) -> Any:
+    """A dispatcher that links ``callees`` before it compiles, and whose cache is named after their signatures."""
+    dispatcher = numba.jit(function, **_OPTIONS, **options)
+
+    def first_compile(signature: Any) -> Any:
+        with global_compiler_lock:
+            if "compile" in vars(dispatcher):
+                linked = {callee.symbol: callee for callee in callees()}
+                for callee in linked.values():
+                    callee.link()
+                _cache_in(dispatcher, os.path.join(_CACHE, _digest(" ".join(sorted(linked)).encode())))
+                del dispatcher.compile
+        return dispatcher.compile(signature)
+
+    dispatcher.compile = first_compile
+    return dispatcher
+
+
+def _cache_in(dispatcher: Any, folder: str) -> None:
+    """Cache there or not at all: numba's other places would not keep the versions apart."""
+    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+    try:
+        os.makedirs(folder, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            dispatcher.enable_caching()
+    except (OSError, RuntimeError):
+        pass
+    finally:
+        numba.config.CACHE_DIR = theirs

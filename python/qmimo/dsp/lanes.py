@@ -11,8 +11,9 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 FLOATS = 16
 COMPLEXES = 8
@@ -21,6 +22,7 @@ _INT = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.FloatType(), FLOATS)
 _INTS = ir.VectorType(_INT, FLOATS)
 _FUSE = ("contract",)
+intrinsic: Any = extending.intrinsic  # numba's own annotation counts the typing context as an argument
 
 
 class _LanesType(types.Type):
@@ -150,6 +152,24 @@ def load_some(_: Any, array: Any, offset: Any, count: Any) -> Any:
 @intrinsic
 def store_some(_: Any, array: Any, offset: Any, count: Any, vector: Any) -> Any:
     return _memory(types.void, True)(array, types.int64, types.int64, _lanes)
+
+
+@intrinsic
+def flat(_: Any, array: Any) -> Any:
+    """``array.ravel()`` for a C-contiguous array, which is much quicker to compile."""
+    kind = array.copy(ndim=1)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source, view = (
+            context.make_array(array)(context, builder, values[0]),
+            context.make_array(kind)(context, builder),
+        )
+        layout = {"shape": [source.nitems], "strides": [source.itemsize], "itemsize": source.itemsize}
+        context.populate_array(view, data=source.data, meminfo=source.meminfo, **layout)
+        context.nrt.incref(builder, kind, view._getvalue())
+        return view._getvalue()
+
+    return (kind(array), generate) if array.layout == "C" else None
 
 
 def _swap(builder: Any, a: Any) -> Any:

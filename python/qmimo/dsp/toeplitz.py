@@ -6,19 +6,18 @@ Memory is that of the taps, and a new prior, noise power or carrier offset needs
 
 import numpy as np
 
-from qmimo.arrays import Array
-from qmimo.dsp.fft import forward, inverse, multiply, pitch, power_of_two, scratch
+from qmimo.arrays import Array, Complex2, Complex3, Real1, Real2
+from qmimo.dsp.fft import forward, inverse, multiply, pitch, power_of_two
 from qmimo.dsp.filters import tap_spectra
-from qmimo.dsp.jit import helper, kernel
+from qmimo.dsp.jit import helper, routine
 from qmimo.dsp.lanes import largest, load, load_some, maximum, splat, squared_magnitude, store, store_some, swap, times
+from qmimo.dsp.space import reals, scratch
 
 _MOST_STEPS = 150
 
 
 @helper
-def _apply(
-    spectrum: Array, symbols: Array, rows: int, taps: Array, out: Array, work: Array, length: int, table: Array
-) -> None:
+def _apply(spectrum: Array, symbols: Array, rows: int, taps: Array, out: Array, work: Array, length: int) -> None:
     """out = X^H·X·taps, for eight antennas. ``taps`` and ``out`` hold a vector for each [tap][user]."""
     count, users = symbols.shape
     size = power_of_two(2 * length - 1)
@@ -27,10 +26,10 @@ def _apply(
     for user in range(users):
         for tap in range(size):
             store(work, user * step + 8 * tap, load(taps, 8 * (tap * users + user)) if tap < length else splat(0))
-        forward(work, user * step, size, table)
-    multiply(spectrum, work, product, users, users, np.int64(1), size, np.bool_(False))
+        forward(work, user * step, size)
+    multiply(spectrum, work, product, users, users, 1, size, False)
     for user in range(users):
-        inverse(product, user * step, size, table)
+        inverse(product, user * step, size)
         for tap in range(length):
             store(out, 8 * (tap * users + user), load(product, user * step + 8 * (length - 1 + tap)) * (1 / size))
     # The Toeplitz form counts every row that the symbols reach. Take away those that were not observed.
@@ -45,11 +44,11 @@ def _apply(
                 store(out, at, load(out, at) - times(value, symbols[row - tap, user].conjugate()))
 
 
-@kernel
+@routine
 def solve_taps(
-    symbols: Array, rows: int, gram: Array, correlation: Array, prior: Array, ridge: Array, tolerance: Array,
-    taps: Array, table: Array,
-) -> Array:  # fmt: skip
+    symbols: Complex2, rows: int, gram: Complex3, correlation: Complex3, prior: Real2, ridge: Real1, tolerance: Real1,
+    taps: Complex3,
+) -> Real1:  # fmt: skip
     """Improve ``taps``, in place, to the solution of (X^H·X + ridge/prior)·taps = correlation for each antenna.
 
     Args:
@@ -64,16 +63,16 @@ def solve_taps(
     """
     length, users, antennas = taps.shape
     unknowns, size = length * users, power_of_two(2 * length - 1)
-    spectrum, work = tap_spectra(gram, size, table), scratch(2 * users * pitch(size))
+    spectrum, work = tap_spectra(gram, size), scratch(2 * users * pitch(size))
     solution, residual, direction = scratch(8 * unknowns), scratch(8 * unknowns), scratch(8 * unknowns)
     image, damping, lanes = scratch(8 * unknowns), scratch(8 * unknowns), scratch(16)
-    precision, explained = np.empty(unknowns, np.float32), np.empty(antennas)
+    precision, explained = np.empty(unknowns, np.float32), reals(antennas, 0.0)
     for first in range(0, antennas, 8):
         width = antennas - first
         for lane in range(8):
             lanes[lane] = (1 + 1j) * (ridge[first + lane] if lane < width else 1.0)
             lanes[8 + lane] = (1 + 1j) * (tolerance[first + lane] if lane < width else 1.0)
-        weight, enough = load(lanes, 0), load(lanes, 8)
+        weight, enough, guess = load(lanes, 0), load(lanes, 8), splat(0)
         for tap in range(length):
             for user in range(users):
                 i = tap * users + user
@@ -82,11 +81,14 @@ def solve_taps(
                 store(solution, 8 * i, splat(0))
                 store(residual, 8 * i, load_some(correlation, i * antennas + first, width))
                 store(direction, 8 * i, load_some(taps, i * antennas + first, width))
+                store(image, 8 * i, splat(0))
+                guess += load(direction, 8 * i) * load(direction, 8 * i)
 
         # The first step goes to the taps that were given; conjugate gradients start from there.
         error = splat(0)
         for step in range(_MOST_STEPS):
-            _apply(spectrum, symbols, rows, direction, image, work, length, table)
+            if step or largest(guess) > 0:
+                _apply(spectrum, symbols, rows, direction, image, work, length)
             curvature = splat(0)
             for i in range(unknowns):
                 towards = load(direction, 8 * i)

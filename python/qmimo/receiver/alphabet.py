@@ -2,15 +2,40 @@
 
 import math
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from qmimo.arrays import Array
-from qmimo.dsp.jit import kernel
-from qmimo.dsp.lanes import imaginary_parts, load_some, maximum, minimum, real_parts, rounded, store
+from qmimo.arrays import Array, Bytes1, Bytes2, Complex1, Complex2, Real1, Single3
+from qmimo.dsp.filters import plain
+from qmimo.dsp.jit import helper, routine
+from qmimo.dsp.lanes import flat, imaginary_parts, load_some, maximum, minimum, real_parts, rounded, store
+from qmimo.dsp.space import reals
 from qmimo.link.link import Link
 
+# The error variance given to a user of whom the samples tell nothing.
+UNKNOWN = 1e6
 _GRID = 64
+
+
+class Tables(NamedTuple):
+    """An `Alphabet` for compiled code.
+
+    Attributes:
+        neighbours: (points, 16): the labels nearest to each, nearest first, padded with the label itself.
+        steps: (points, 3, 16): the real part, imaginary part and energy of the step to each neighbour.
+        grid: The nearest label in each cell of a square that covers ±``reach``.
+        scatters: The mean squared distance to the nearest point, for each of the noise ``variances``.
+    """
+
+    points: Complex1
+    spacing: float
+    neighbours: Bytes2
+    steps: Single3
+    grid: Bytes1
+    reach: float
+    scatters: Real1
+    variances: Real1
 
 
 class Alphabet:
@@ -18,19 +43,11 @@ class Alphabet:
     points: (points,), complex64.
     spacing: The least distance between two points.
     symmetry: How many rotations map the constellation onto itself.
-    neighbours: (points, 16): the labels nearest to each, nearest first, padded with the label itself.
-    steps: (points, 3, 16), float32: the real part, imaginary part and energy of the step to each neighbour.
     """
 
     def __init__(self, points: Array) -> None:
         self.points = points
-        distance = np.abs(points[:, None] - points)
-        self.spacing = float(np.sort(distance, 1)[:, 1].min())
-        order = np.argsort(distance, 1, kind="stable")
-        self.neighbours = np.hstack([order[:, 1:], np.tile(order[:, :1], 16)])[:, :16].copy()
-        steps = points[self.neighbours] - points[:, None]
-        energy = np.where(steps == 0, 1e30, np.abs(steps) ** 2)
-        self.steps = np.stack([steps.real, steps.imag, energy], 1).astype(np.float32)
+        self.spacing = float(np.sort(np.abs(points[:, None] - points), 1)[:, 1].min())
         self.symmetry = max(
             turns
             for turns in range(1, len(points) + 1)
@@ -41,26 +58,15 @@ class Alphabet:
         axis = ((np.arange(_GRID) + 0.5) * 2 / _GRID - 1) * self._reach
         self._grid = np.abs(axis[:, None, None] + 1j * axis[:, None] - points).argmin(2).astype(np.uint8).ravel()
 
-    def nearest(self, symbols: Array) -> Array:
-        """The label of the nearest point to each of (time, users) ``symbols``, but for a sliver along each border."""
-        return _look_up(symbols, self._grid, self._reach).reshape(symbols.shape)
-
-    def error_rate(self, variance: float) -> float:
-        """The chance that noise of this variance carries a symbol past one of two opposite neighbours."""
-        return math.erfc(self.spacing / (2 * math.sqrt(variance)))
-
-    def noise_variance(self, scatter: Array, count: int, expected: Array) -> Array:
-        """The noise variance behind a mean squared distance to the nearest point, over ``count`` symbols.
-
-        Wrong decisions hide noise, so in a dense constellation the distance says little. The answer is the value
-        nearest to the ``expected`` one that the distance allows.
-        """
-        distances, variances = self._scatter_curve
-        doubt = 1 + (1.5 / count) ** 0.5
-        low = np.interp(scatter / doubt, distances, variances)
-        return np.minimum(np.maximum(expected, low), np.interp(scatter * doubt, distances, variances))
-
     @cached_property
+    def tables(self) -> Tables:
+        points = self.points
+        order = np.argsort(np.abs(points[:, None] - points), 1, kind="stable")
+        neighbours = np.hstack([order[:, 1:], np.tile(order[:, :1], 16)])[:, :16].astype(np.uint8)
+        moves = points[neighbours] - points[:, None]
+        steps = np.stack([moves.real, moves.imag, np.where(moves == 0, 1e30, np.abs(moves) ** 2)], 1).astype(np.float32)
+        return Tables(plain(points), self.spacing, neighbours, steps, self._grid, self._reach, *self._scatter_curve())
+
     def _scatter_curve(self) -> tuple[Array, Array]:
         # A spiral of equally likely points stands for the Gaussian.
         count = max(256, 4096 // len(self.points))
@@ -69,15 +75,18 @@ class Alphabet:
         noise /= np.sqrt(np.mean(np.abs(noise) ** 2))
         variances = np.concatenate([[1e-7], np.geomspace(self.spacing**2 / 50, 100, 60), [1e9]])
         received = (self.points[:, None] + np.sqrt(variances)[:, None, None] * noise).reshape(len(variances), -1)
-        distances = np.mean(np.abs(received - self.points[self.nearest(received.astype(np.complex64))]) ** 2, 1)
+        cells = np.clip((received.view(float) / self._reach + 1) * _GRID / 2, 0, _GRID - 1).astype(int)
+        distances = np.mean(np.abs(received - self.points[self._grid[cells[:, ::2] * _GRID + cells[:, 1::2]]]) ** 2, 1)
         distances[0] = variances[0]
         return np.maximum.accumulate(distances), variances
 
 
-@kernel
-def _look_up(symbols: Array, grid: Array, reach: float) -> Array:
-    labels, cells = np.empty(symbols.size, np.uint8), np.empty(symbols.size + 16, np.float32)
-    scale, middle = _GRID / (2 * reach), (_GRID - 1) / 2
+@routine
+def nearest(tables: Tables, symbols: Complex2) -> Bytes2:
+    """The label of the nearest point to each of (time, users) ``symbols``, but for a sliver along each border."""
+    result, cells = np.empty(symbols.shape, np.uint8), np.empty(symbols.size + 16, np.float32)
+    labels, grid = flat(result), tables.grid
+    scale, middle = _GRID / (2 * tables.reach), (_GRID - 1) / 2
     for at in range(0, symbols.size, 16):
         low, high = load_some(symbols, at, symbols.size - at), load_some(symbols, at + 8, symbols.size - at - 8)
         low = rounded(minimum(maximum(low * scale + middle, 0), _GRID - 1))
@@ -85,11 +94,51 @@ def _look_up(symbols: Array, grid: Array, reach: float) -> Array:
         store(cells, at, real_parts(low, high) * _GRID + imaginary_parts(low, high))
     for at in range(symbols.size):
         labels[at] = grid[np.uint32(cells[at])]
-    return labels
+    return result
+
+
+@routine
+def error_rate(tables: Tables, variance: float) -> float:
+    """The chance that noise of this variance carries a symbol past one of two opposite neighbours."""
+    return math.erfc(tables.spacing / (2 * variance**0.5))
+
+
+@helper
+def _variance_behind(tables: Tables, scatter: float) -> float:
+    scatters, variances, at = tables.scatters, tables.variances, 1
+    while at < len(scatters) - 1 and scatters[at] <= scatter:
+        at += 1
+    share = min(max((scatter - scatters[at - 1]) / (scatters[at] - scatters[at - 1]), 0.0), 1.0)
+    return variances[at - 1] + share * (variances[at] - variances[at - 1])
+
+
+@routine
+def measured_variance(tables: Tables, symbols: Complex2, expected: Real1) -> Real1:
+    """The variance of the error in (time, users) ``symbols``: as ``expected``, unless they show otherwise.
+
+    Wrong decisions hide noise, so in a dense constellation the distance to the nearest point says little. The answer
+    is the value nearest to the expected one that the distance allows.
+    """
+    (time, users), labels, points = symbols.shape, nearest(tables, symbols), tables.points
+    result, doubt = reals(users, UNKNOWN), 1 + (1.5 / time) ** 0.5
+    for user in range(users):
+        summed = np.float32(0)
+        for row in range(time):
+            at = np.uint64(row), np.uint64(user)
+            error = symbols[at] - points[labels[at]]
+            summed += error.real * error.real + error.imag * error.imag
+        if expected[user] < 0.1 * UNKNOWN:
+            least = _variance_behind(tables, summed / time / doubt)
+            result[user] = min(max(expected[user], least), _variance_behind(tables, summed / time * doubt))
+    return result
 
 
 def alphabet_of(link: Link) -> Alphabet:
     return _alphabet(link.constellation.tobytes())
+
+
+def alphabet_with(points: Array) -> Alphabet:
+    return _alphabet(plain(points).tobytes())
 
 
 @lru_cache(maxsize=8)

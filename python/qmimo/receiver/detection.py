@@ -2,7 +2,8 @@
 
 import importlib
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
+from types import ModuleType
 
 import numpy as np
 
@@ -19,6 +20,7 @@ def check_options(link: Link, options: Options) -> None:
     """Refuse options that cannot run on this link."""
     if not isinstance(link, Link):
         raise QmimoError(f"link must be a qmimo.Link, not {type(link).__name__}; Link.load reads a link file")
+    _detector(options.detector)  # so that a first run compiles its routines with the rest
     if options.memory or options.rule != "max-log":
         importlib.import_module("qmimo.receiver.detectors.trellis").check(link, options)
     if options.estimator == "exact":
@@ -43,13 +45,12 @@ def run_detector(observation: Observation, options: Options) -> Detection:
         if llrs.ndim == 2 or observation.burst.index < len(llrs):
             llrs = llrs if llrs.ndim == 2 else llrs[observation.burst.index]
             prior = symbol_prior(llrs * _scrambler_signs(link), link.bits_per_symbol)
-    return importlib.import_module(f"qmimo.receiver.detectors.{options.detector}").detect(observation, options, prior)
+    return _detector(options.detector).detect(observation, options, prior)
 
 
 def soft_frame(observation: Observation, detection: Detection, options: Options) -> SoftFrame:
     link, burst, estimate = observation.link, observation.burst, observation.estimate
-    llrs = bit_llrs(detection.log_posterior)
-    llrs *= _scrambler_signs(link)
+    llrs = bit_llrs(detection.log_posterior, _scrambler_signs(link))
     metadata = []
     measures = zip(estimate.present.tolist(), detection.variance.tolist(), observation.offsets.tolist())
     for user, (present, variance, offset) in enumerate(measures):
@@ -69,6 +70,11 @@ def soft_frame(observation: Observation, detection: Detection, options: Options)
         )
     channel = estimate.channel if detection.channel is None else detection.channel
     return SoftFrame(llrs, detection.symbols, channel, metadata)
+
+
+@cache
+def _detector(name: str) -> ModuleType:
+    return importlib.import_module(f"qmimo.receiver.detectors.{name}")
 
 
 @lru_cache(maxsize=8)

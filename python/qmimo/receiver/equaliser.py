@@ -2,42 +2,36 @@
 
 import numpy as np
 
-from qmimo.arrays import Array
-from qmimo.dsp.fft import LARGEST, TWIDDLES, analyse, multiply, pitch, power_of_two, scratch
-from qmimo.dsp.filters import block_size, cleared, overlap_save, spectra_taps, tap_spectra
-from qmimo.dsp.jit import helper, kernel
-from qmimo.dsp.lanes import if_less, load, squared_magnitude, store, times
+from qmimo.arrays import Complex1, Complex2, Complex3, Real1
+from qmimo.dsp.fft import analyse, multiply, pitch, power_of_two
+from qmimo.dsp.filters import apply_filter, block_size, spectra_taps, tap_spectra
+from qmimo.dsp.jit import routine
+from qmimo.dsp.lanes import conjugate, flat, if_less, load, load_some, squared_magnitude, store, store_some, times
+from qmimo.dsp.space import cleared, cleared3, reals, scratch
 
+_LONGEST_BLOCK = 8192
 _MOST_VALUES = 1 << 24
 _COLUMNS = np.array([0, -9, 1, -9, 2, -9, 3, -9, 4, -9, 5, -9, 6, -9, 7, -9], np.float32)  # of each real lane
 
 
-def matched_filter(rows: Array, channel: Array) -> tuple[Array, Array]:
+@routine
+def matched_filter(rows: Complex2, channel: Complex3) -> tuple[Complex2, Complex3]:
     """The paper's v and G, for ``rows`` with unit noise and a (taps, antennas, users) ``channel``.
 
     v has taps − 1 more rows on either side than there are symbols in ``rows``. G is as in `Span`.
     """
-    return _matched_filter(rows, np.conjugate(channel[::-1], order="C"), TWIDDLES)
-
-
-def equalise(matched: Array, gram: Array, precision: Array) -> tuple[Array, Array]:
-    """(G + precision)^-1·matched, without the outer rows of `matched_filter`, and the mean of that inverse's diagonal.
-
-    They are the LMMSE estimate and each user's error variance, if user k's symbols have variance 1/precision[k].
-    """
-    return _equalise(matched, gram, precision, TWIDDLES)
-
-
-@kernel
-def _matched_filter(rows: Array, taps: Array, table: Array) -> tuple[Array, Array]:
-    length, antennas, users = taps.shape
-    size, groups, zero = block_size(length, antennas * users), (users + 7) >> 3, np.int64(0)
-    size = max(size, power_of_two(2 * length - 1))
-    bank = tap_spectra(taps, size, table)
-    matched = overlap_save(rows, bank, size, length - 1, zero, users, zero, len(rows) + length - 1, table)
+    length, antennas, users = channel.shape
+    taps, plane = cleared3(length, antennas, users), antennas * users
+    for tap in range(length):
+        for at in range(0, plane, 8):
+            mirrored = load_some(channel, (length - 1 - tap) * plane + at, plane - at)
+            store_some(taps, tap * plane + at, plane - at, conjugate(mirrored))
+    size, groups = block_size(length, plane), (users + 7) >> 3
+    bank = tap_spectra(taps, size)
+    matched = apply_filter(rows, bank, size, length - 1, 0, users, 0, len(rows) + length - 1)
     products = cleared(users * groups * pitch(size))
-    multiply(bank, bank, products, users, antennas, groups, size, np.bool_(True))
-    gram = spectra_taps(products, size, size + 1 - length, 2 * length - 1, users, users, table)
+    multiply(bank, bank, products, users, antennas, groups, size, True)
+    gram = spectra_taps(products, size, size + 1 - length, 2 * length - 1, users, users)
     for lag in range(len(gram)):
         for user in range(users):
             for other in range(user):
@@ -45,8 +39,8 @@ def _matched_filter(rows: Array, taps: Array, table: Array) -> tuple[Array, Arra
     return matched, gram
 
 
-@helper
-def _invert(bank: Array, users: int, size: int, precision: Array, diagonal: Array) -> None:
+@routine
+def _invert(bank: Complex1, users: int, size: int, precision: Real1, diagonal: Complex1) -> None:
     """Invert each bin's matrix in place, by Gauss-Jordan, and copy its diagonal to the one item of ``diagonal``."""
     groups, step = (users + 7) >> 3, pitch(size)
     matrix, width = scratch(8 * users * groups), 8 * groups
@@ -74,12 +68,16 @@ def _invert(bank: Array, users: int, size: int, precision: Array, diagonal: Arra
             diagonal[np.uint64((user >> 3) * step + bin_ + (user & 7))] = matrix[np.uint64(user * width + user)]
 
 
-@kernel
-def _equalise(matched: Array, gram: Array, precision: Array, table: Array) -> tuple[Array, Array]:
+@routine
+def equalise(matched: Complex2, gram: Complex3, precision: Real1) -> tuple[Complex2, Real1]:
+    """(G + precision)^-1·matched, without the outer rows of `matched_filter`, and the mean of that inverse's diagonal.
+
+    They are the LMMSE estimate and each user's error variance, if user k's symbols have variance 1/precision[k].
+    """
     lags, users, _ = gram.shape
-    reach, groups, error = lags >> 1, (users + 7) >> 3, np.empty(users)
+    reach, groups, error = lags >> 1, (users + 7) >> 3, reals(users, 0.0)
     # Filters multiply from the right, so this is G transposed.
-    taps = scratch(gram.size).reshape(lags, users, users)
+    taps = cleared3(lags, users, users)
     for lag in range(lags):
         for user in range(users):
             for other in range(users):
@@ -92,16 +90,16 @@ def _equalise(matched: Array, gram: Array, precision: Array, table: Array) -> tu
     while True:
         bank, diagonal = scratch(users * groups * pitch(size)), cleared(groups * pitch(size))
         for user in range(users):
-            analyse(taps.ravel(), user * users, users * users, users, reach, np.int64(0), lags, bank, user, size, table)
+            analyse(flat(taps), user * users, users * users, users, reach, 0, lags, bank, user, size)
         _invert(bank, users, size, precision, diagonal)
-        response, ringing = spectra_taps(diagonal, size, np.int64(0), size, np.int64(1), users, table), False
+        response, ringing = spectra_taps(diagonal, size, 0, size, 1, users), False
         for user in range(users):
             error[user], gain, tail = response[0, 0, user].real, gram[reach, user, user].real, 0.0
             for lag in range(size >> 2, (size >> 1) + 1):
                 tail += response[lag, 0, user].real ** 2 + response[lag, 0, user].imag ** 2
             ringing |= gain * (1 + gain / precision[user]) * tail > 0.003 * error[user]
-        if not ringing or size > 2 * len(matched) or 2 * size > LARGEST or 2 * bank.size > _MOST_VALUES:
+        if not ringing or size > 2 * len(matched) or 2 * size > _LONGEST_BLOCK or 2 * bank.size > _MOST_VALUES:
             break
         size *= 2
     count = len(matched) - 2 * reach
-    return overlap_save(matched, bank, size, size >> 2, size >> 2, users, reach, count, table), error
+    return apply_filter(matched, bank, size, size >> 2, size >> 2, users, reach, count), error

@@ -1,56 +1,82 @@
 """What the receiver needs to know about a link's pilots, worked out once."""
 
-from functools import cached_property, lru_cache
+import math
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from qmimo.arrays import Array
-from qmimo.dsp.filters import correlate, plain
+from qmimo.arrays import Complex2, Complex3, Real1, Real2
+from qmimo.dsp.filters import correlation, plain
+from qmimo.dsp.jit import routine
+from qmimo.dsp.space import reals, scratch2
 from qmimo.link.link import Link
 
 
-class Training:
+class Training(NamedTuple):
     """Known symbols, (time, users), as a regressor for ``taps`` taps from the first ``rows`` rows that they reach."""
 
-    def __init__(self, symbols: Array, taps: int, rows: int) -> None:
-        self.symbols, self.taps, self.rows = plain(symbols), taps, rows
-        self.gram = correlate(self.symbols, self.symbols, 2 * taps - 1, 1 - taps)
-        self.energy = self.gram[taps - 1].diagonal().real.astype(float)
+    symbols: Complex2
+    taps: int
+    rows: int
+    gram: Complex3
+    energy: Real1
 
 
-class Pilots:
+class Pilots(NamedTuple):
     """Attributes:
-    rows: Rows at the start of a frame that hold pilots and their tail, and no payload.
+    still: The pilots as sent. Its rows are those at the start of a frame that hold no payload.
     centre: (users,): the time about which each user's pilot energy is balanced.
     spread: (users,): Σ (time − centre)²·|pilot|².
-    cautious_profile: (taps, users): the link's profile, with some power on every tap in case it is wrong.
+    profile: (taps, users): the link's.
+    cautious_prior: The same with some power on every tap in case it is wrong, summing to 1 over all users.
     offset_range: The largest carrier offset that the air format allows, in radians a symbol.
     """
 
-    def __init__(self, link: Link) -> None:
-        self.link = link
-        self.rows = link.pilot_length + min(link.guard, link.taps - 1)
-        self.still = Training(link.pilots, link.taps, self.rows)
-        time, power = np.arange(link.pilot_length)[:, None], np.abs(link.pilots) ** 2
-        self.middle = (link.pilot_length - 1) / 2
-        self.centre = (time * power).sum(0) / power.sum(0)
-        self.spread = ((time - self.centre) ** 2 * power).sum(0)
-        self.cautious_profile = 0.8 * link.tap_powers + 0.2 / link.taps
-        self.offset_range = 2 * np.pi * min(2.5e-3, 0.5 / link.pilot_length)
-
-    @cached_property
-    def ramp(self) -> Array:
-        """Time from each user's centre: (pilot_length, users)."""
-        return (np.arange(self.link.pilot_length)[:, None] - self.centre).astype(np.float32)
-
-    def rotated(self, offsets: Array) -> Training:
-        """The pilots as they arrive with these offsets, in radians a symbol, and no rotation at their middle."""
-        if not offsets.any():
-            return self.still
-        angle = ((np.arange(self.link.pilot_length) - self.middle)[:, None] * offsets).astype(np.float32)
-        return Training(self.link.pilots * (np.cos(angle) + 1j * np.sin(angle)), self.link.taps, self.rows)
+    still: Training
+    centre: Real1
+    spread: Real1
+    profile: Real2
+    cautious_prior: Real2
+    offset_range: float
 
 
 @lru_cache(maxsize=8)
 def pilots_of(link: Link) -> Pilots:
-    return Pilots(link)
+    rows = link.pilot_length + min(link.guard, link.taps - 1)
+    time, power = np.arange(link.pilot_length)[:, None], np.abs(link.pilots).astype(float) ** 2
+    centre, profile = (time * power).sum(0) / power.sum(0), np.array(link.tap_powers, float, order="C")
+    return Pilots(
+        still=training_on(plain(link.pilots), link.taps, rows),
+        centre=centre,
+        spread=((time - centre) ** 2 * power).sum(0),
+        profile=profile,
+        cautious_prior=(0.8 * profile + 0.2 / link.taps) / link.users,
+        offset_range=2 * np.pi * min(2.5e-3, 0.5 / link.pilot_length),
+    )
+
+
+@routine
+def training_on(symbols: Complex2, taps: int, rows: int) -> Training:
+    gram, energy = correlation(symbols, symbols, 2 * taps - 1, 1 - taps), reals(symbols.shape[1], 0.0)
+    for user in range(len(energy)):
+        energy[user] = gram[taps - 1, user, user].real
+    return Training(symbols, taps, rows, gram, energy)
+
+
+@routine
+def rotated(still: Training, offsets: Real1) -> Training:
+    """The pilots as they arrive with these offsets, in radians a symbol, and no rotation at their middle."""
+    (time, users), moved = still.symbols.shape, False
+    for user in range(users):
+        moved |= offsets[user] != 0
+    if not moved:
+        return still
+    symbols = scratch2(time, users)
+    for user in range(users):
+        first, turn = offsets[user] * (1 - time) / 2, complex(math.cos(offsets[user]), math.sin(offsets[user]))
+        phasor = complex(math.cos(first), math.sin(first))
+        for row in range(time):
+            symbols[row, user] = still.symbols[row, user] * phasor
+            phasor *= turn
+    return training_on(symbols, still.taps, still.rows)

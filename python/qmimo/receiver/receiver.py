@@ -1,6 +1,7 @@
 """The whole receiver, from samples to packets."""
 
 from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
 from dataclasses import fields
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from qmimo import limits
 from qmimo.arrays import Array
+from qmimo.cores import available_cores
 from qmimo.errors import QmimoError, unknown
 from qmimo.link.link import Link
 from qmimo.receiver.detection import check_options, detect_frame
@@ -16,10 +18,11 @@ from qmimo.receiver.options import Options
 from qmimo.receiver.results import Frame, decode_packet
 from qmimo.receiver.stages import Burst
 from qmimo.receiver.sync import FrameSync
-from qmimo.receiver.workers import available_cores, in_order
+from qmimo.receiver.workers import in_order
 
 # Samples, on all antennas together, that are searched at a time.
 CHUNK_VALUES = 1 << 18
+_BATCH_VALUES = 1 << 17
 
 
 class Receiver:
@@ -43,9 +46,17 @@ class Receiver:
 
     def decode(self, samples: Array | Iterable[Array]) -> Generator[Frame, None, None]:
         """The frames in complex (time, antennas) ``samples``, or in an iterable of such chunks, in order."""
-        return in_order(self._decode_burst, self._bursts(samples), self._workers)
+        with closing(in_order(self._decode_batch, self._batches(samples), self._workers)) as batches:
+            for frames in batches:
+                yield from frames
 
-    def _bursts(self, samples: Array | Iterable[Array]) -> Iterator[Burst]:
+    def _batches(self, samples: Array | Iterable[Array]) -> Iterator[list[Burst]]:
+        """The bursts, a few at a time where they are so small that handing one to a thread would cost too much."""
+        for bursts in self._bursts(samples):
+            count = max(1, _BATCH_VALUES // bursts[0].samples.size) if bursts else 1
+            yield from (bursts[first : first + count] for first in range(0, len(bursts), count))
+
+    def _bursts(self, samples: Array | Iterable[Array]) -> Iterator[list[Burst]]:
         sync, antennas = None, 0
         for chunk in map(
             _checked, [samples] if hasattr(samples, "shape") or not isinstance(samples, Iterable) else samples
@@ -56,9 +67,12 @@ class Receiver:
                 raise QmimoError(f"a chunk has {chunk.shape[1]} antennas, after {antennas} in the first")
             rows = CHUNK_VALUES // antennas
             for first in range(0, len(chunk), rows):
-                yield from sync.push(chunk[first : first + rows])
+                yield sync.push(chunk[first : first + rows])
         if sync is not None:
-            yield from sync.flush()
+            yield sync.flush()
+
+    def _decode_batch(self, bursts: list[Burst]) -> list[Frame]:
+        return [self._decode_burst(burst) for burst in bursts]
 
     def _decode_burst(self, burst: Burst) -> Frame:
         estimate = estimate_channel(self.link, burst, self._options)

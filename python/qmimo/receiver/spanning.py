@@ -1,14 +1,13 @@
 """Cutting the payload into spans, and bringing each to Ungerboeck's form."""
 
-import numpy as np
-
-from qmimo.arrays import Array
+from qmimo.arrays import Array, Complex2, Complex3, Real1
+from qmimo.dsp.jit import routine
+from qmimo.dsp.lanes import load, load_some, store_some
+from qmimo.dsp.space import reals, scratch
+from qmimo.receiver.alphabet import UNKNOWN
 from qmimo.receiver.equaliser import equalise, matched_filter
 from qmimo.receiver.stages import Span
 from qmimo.receiver.tracking.phase import PhaseTracker
-
-# The error variance given to a user of whom the samples tell nothing.
-UNKNOWN = 1e6
 
 
 def partition(symbols: int, size: int, taps: int) -> list[tuple[slice, slice]]:
@@ -22,14 +21,29 @@ def partition(symbols: int, size: int, taps: int) -> list[tuple[slice, slice]]:
     return layout
 
 
-def equalised_span(samples: Array, channel: Array, rows: slice, keep: slice, phase: PhaseTracker | Array) -> Span:
-    """The span whose symbols reach ``samples``, at unit noise. ``phase`` is its rotation, or a tracker to find it."""
-    reach, count = len(channel) - 1, rows.stop - rows.start
+@routine
+def equalise_span(samples: Complex2, channel: Complex3) -> tuple[Complex2, Complex3, Complex2, Real1]:
+    """`Span.whole_matched`, ``gram``, ``linear`` before derotation, and ``linear_variance``, at unit noise."""
+    users = channel.shape[2]
     matched, gram = matched_filter(samples, channel)
-    linear, error = equalise(matched, gram, np.ones(gram.shape[1]))
-    gain = np.maximum(1 - error, 1 / UNKNOWN)
-    linear *= (1 / gain).astype(np.float32)
-    variance = error / gain
-    rotation = phase.follow(linear, variance, rows.start, keep) if isinstance(phase, PhaseTracker) else phase
-    linear *= rotation.conj()
-    return Span(rows, keep, matched[reach : reach + count], gram, rotation, linear, variance, matched)
+    linear, variance = equalise(matched, gram, reals(users, 1.0))
+    unbias = scratch(users + 8)
+    for at in range(users + 8):
+        unbias[at] = (1 + 1j) / max(1 - variance[at % users], 1 / UNKNOWN)
+    for user in range(users):
+        variance[user] *= unbias[user].real
+    for at in range(0, linear.size, 8):
+        store_some(linear, at, linear.size - at, load_some(linear, at, linear.size - at) * load(unbias, at % users))
+    return matched, gram, linear, variance
+
+
+def tracked_span(
+    matched: Array, gram: Array, linear: Array, variance: Array, rows: slice, keep: slice, phase: PhaseTracker | Array
+) -> Span:
+    """The span for what `equalise_span` gave. ``phase`` is its rotation, or a tracker to find it."""
+    if isinstance(phase, PhaseTracker):
+        phase = phase.follow(linear, variance, rows.start, keep)
+    else:
+        linear *= phase.conj()
+    reach = len(gram) // 2
+    return Span(rows, keep, matched[reach : reach + len(linear)], gram, phase, linear, variance, matched)

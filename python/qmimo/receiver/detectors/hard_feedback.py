@@ -8,46 +8,87 @@ at once adds −2·Re(conj(δ)·G[0]·δ'). Messages pass only between users for
 
 import numpy as np
 
-from qmimo.arrays import Array
-from qmimo.dsp.filters import convolve
-from qmimo.dsp.jit import helper, kernel
-from qmimo.dsp.lanes import largest, load, load_some, store, store_some, times
-from qmimo.receiver.alphabet import Alphabet
-from qmimo.receiver.detectors.posterior import gaussian_posterior
+from qmimo.arrays import Array, Bytes2, Complex2, Complex3, Real1, Single2, Single3, Whole1
+from qmimo.dsp.filters import convolution, plain
+from qmimo.dsp.jit import helper, kernel, routine
+from qmimo.dsp.lanes import flat, largest, load, load_some, store, store_some, times, times_conjugate
+from qmimo.dsp.space import cleared3, scratch2
+from qmimo.receiver.alphabet import Alphabet, Tables, nearest
+from qmimo.receiver.detectors.posterior import distances, gaussian_posterior
 from qmimo.receiver.detectors.spans import feedback_variance, own_gain
 from qmimo.receiver.stages import Detection, Span
 
 # Points of one user, its decision included, on which messages are kept.
 _CANDIDATES = 4
+_SETTLED, _IN_DOUBT, _STALE = range(3)
 _NO_PRIOR = np.zeros((0, 0, 0), np.float32)
+_NO_LABELS = np.zeros((0, 0), np.uint8)
 
 
 def detect_span(span: Span, alphabet: Alphabet, prior: Array | None, iterations: int, from_zero: bool) -> Detection:
-    points, gain, reach = alphabet.points, own_gain(span), len(span.gram) // 2
-    response = np.ascontiguousarray(span.gram.transpose(2, 0, 1))
+    points, labels, known = alphabet.points, _NO_LABELS, _NO_PRIOR if prior is None else prior
     if from_zero:
-        labels, residual = np.empty(span.matched.shape, np.uint8), span.matched.copy()
-        _first_sweep(residual, labels, span.rotation, response, points, _NO_PRIOR if prior is None else prior)
-    else:
-        labels = alphabet.nearest(span.linear)
-        if prior is not None:
-            labels = gaussian_posterior(points, span.linear, span.linear_variance, prior).argmax(0).astype(np.uint8)
-        residual = span.matched - convolve(
-            points[labels] * span.rotation, span.gram.transpose(0, 2, 1), reach, len(labels)
-        )
-
-    symbols, notes = _sweeps(
-        residual, labels, span.rotation, response, points, alphabet.neighbours, alphabet.steps,
-        _NO_PRIOR if prior is None else prior, 2 * iterations - from_zero,
+        response = plain(span.gram.transpose(2, 0, 1))
+        labels = _first_sweep(span.matched.copy(), span.rotation, response, points, known)
+    elif prior is not None:
+        labels = gaussian_posterior(points, span.linear, span.linear_variance, prior).argmax(0).astype(np.uint8)
+    log_posterior, symbols, variance = _detect(
+        alphabet.tables, span.matched, span.gram, span.rotation, span.linear, span.linear_variance,
+        span.keep.start, span.keep.stop, labels, known, 2 * iterations - from_zero,
     )  # fmt: skip
-    variance = feedback_variance(alphabet, span, symbols)
-    log_posterior = gaussian_posterior(points, symbols, variance, prior)
-    _add_messages(log_posterior, notes, 1 / (gain * variance))
-    return Detection(log_posterior, symbols, variance)
+    return Detection(
+        log_posterior if prior is None else np.add(log_posterior, prior, out=log_posterior), symbols, variance
+    )
+
+
+@routine
+def _detect(
+    tables: Tables, matched: Complex2, gram: Complex3, rotation: Complex2, linear: Complex2, linear_variance: Real1,
+    first: int, stop: int, labels: Bytes2, prior: Single3, sweeps: int,
+) -> tuple[Single3, Complex2, Real1]:  # fmt: skip
+    """The log-posterior less the prior, the symbols and their variance. Empty ``labels`` are taken from ``linear``."""
+    (time, users), lags, points, gain = matched.shape, len(gram), tables.points, own_gain(gram)
+    labels = labels if len(labels) else nearest(tables, linear)
+    symbols, taps, response = scratch2(time, users), cleared3(lags, users, users), cleared3(users, lags, users)
+    for lag in range(lags):
+        for user in range(users):
+            for other in range(users):
+                taps[lag, other, user] = response[other, lag, user] = gram[lag, user, other]
+    _look_up(labels, points, symbols)
+    for at in range(0, symbols.size, 8):
+        left = symbols.size - at
+        store_some(symbols, at, left, times(load_some(symbols, at, left), load_some(rotation, at, left)))
+    residual = convolution(symbols, taps, lags >> 1, time)
+    for at in range(0, symbols.size, 8):
+        left = symbols.size - at
+        store_some(residual, at, left, load_some(matched, at, left) - load_some(residual, at, left))
+
+    notes = _sweeps(tables, residual, labels, rotation, response, prior, sweeps)
+    _look_up(labels, points, symbols)
+    scales = scratch2(1, users + 8)
+    for at in range(users + 8):
+        scales[0, at] = (1 + 1j) / gain[at % users]
+    for at in range(0, symbols.size, 8):
+        left = symbols.size - at
+        seen = times_conjugate(load_some(residual, at, left), load_some(rotation, at, left))
+        store_some(symbols, at, left, load_some(symbols, at, left) + seen * load(scales, at % users))
+    variance = feedback_variance(tables, gram, linear[first:stop], linear_variance, symbols[first:stop])
+    log_posterior = distances(points, symbols, variance)
+    for note in range(len(notes)):
+        user = int(notes[note, 2])
+        log_posterior[int(notes[note, 0]), int(notes[note, 1]), user] += notes[note, 3] / (gain[user] * variance[user])
+    return log_posterior, symbols, variance
 
 
 @helper
-def _feed_back(residual: Array, response: Array, row: int, user: int, change: complex) -> None:
+def _look_up(labels: Array, points: Array, symbols: Array) -> None:
+    source, target = flat(labels), flat(symbols)
+    for at in range(len(source)):
+        target[at] = points[source[at]]
+
+
+@routine
+def _feed_back(residual: Complex2, response: Complex3, row: int, user: int, change: complex) -> None:
     time, users = residual.shape
     lags = response.shape[1]
     first = row - (lags >> 1)
@@ -58,9 +99,9 @@ def _feed_back(residual: Array, response: Array, row: int, user: int, change: co
 
 
 @kernel
-def _first_sweep(residual: Array, labels: Array, rotation: Array, response: Array, points: Array, prior: Array) -> None:
+def _first_sweep(residual: Array, rotation: Array, response: Array, points: Array, prior: Array) -> Array:
     """The paper's first forward sweep, in which nothing is known of the future."""
-    time, users = residual.shape
+    (time, users), labels = residual.shape, np.empty(residual.shape, np.uint8)
     for row in range(time):
         for user in range(users):
             gain, best = response[user, response.shape[1] >> 1, user].real, -np.inf
@@ -73,11 +114,12 @@ def _first_sweep(residual: Array, labels: Array, rotation: Array, response: Arra
                 if metric > best:
                     best, labels[row, user] = metric, label
             _feed_back(residual, response, row, user, points[labels[row, user]] * rotation[row, user])
+    return labels
 
 
-@helper
+@routine
 def _pass_messages(
-    centre: Array, doubters: Array, sizes: Array, moves: Array, beliefs: Array, messages: Array, count: int
+    centre: Complex2, doubters: Whole1, sizes: Whole1, moves: Complex2, beliefs: Single2, messages: Single3, count: int
 ) -> None:
     """Max-log messages among ``count`` users, forward and then backward over them. They are added to ``beliefs``."""
     for a in range(count):
@@ -101,20 +143,23 @@ def _pass_messages(
                 messages[a, b, mine] = best - staying
 
 
-@kernel
+@routine
 def _sweeps(
-    residual: Array, labels: Array, rotation: Array, response: Array, points: Array, neighbours: Array, steps: Array,
-    prior: Array, sweeps: int,
-) -> tuple[Array, Array]:  # fmt: skip
-    """Sweep forward and backward in turn, and then once more without deciding, to collect the output.
+    tables: Tables,
+    residual: Complex2,
+    labels: Bytes2,
+    rotation: Complex2,
+    response: Complex3,
+    prior: Single3,
+    sweeps: int,
+) -> Single2:
+    """Sweep forward and backward in turn, and then once more without deciding, to collect the messages.
 
-    Returns the equalised symbols, and the messages as rows of (label, time, user, value).
+    Returns them as rows of (label, time, user, value).
     """
-    time, users = residual.shape
-    middle, spacing = response.shape[1] >> 1, steps[0, 2, 0]
-    for label in range(len(points)):
-        spacing = min(spacing, steps[label, 2, 0])
-    centre, limits = np.empty((users, users), np.complex64), np.empty((3, users), np.float32)
+    (time, users), points, neighbours, steps = residual.shape, tables.points, tables.neighbours, tables.steps
+    middle, spacing = response.shape[1] >> 1, tables.spacing**2
+    centre, limits = scratch2(users, users), np.empty((3, users), np.float32)
     for user in range(users):
         strongest = 0.0
         for other in range(users):
@@ -125,33 +170,30 @@ def _sweeps(
         gain, doubt = centre[user, user].real, 2 * strongest * spacing
         limits[0, user], limits[1, user] = gain, doubt
         limits[2, user] = max(gain * spacing - doubt, 0) ** 2 / (4 * spacing) if len(prior) == 0 else -1
+        if gain <= 0:
+            limits[2, user] = np.inf
     doubters, sizes = np.empty(users, np.int64), np.empty(users, np.int64)
-    options, moves = np.empty((users, _CANDIDATES), np.int64), np.empty((users, _CANDIDATES), np.complex64)
+    options, moves = np.empty((users, _CANDIDATES), np.uint8), scratch2(users, _CANDIDATES)
     beliefs, alone = np.empty((users, _CANDIDATES), np.float32), np.empty((users, _CANDIDATES), np.float32)
     messages, metrics = np.empty((users, users, _CANDIDATES), np.float32), np.empty(16, np.float32)
-    symbols, notes, noted = (
-        np.empty((time, users), np.complex64),
-        np.empty((time * users * (_CANDIDATES - 1), 4), np.float32),
-        0,
-    )
-    # A row needs another look only if a decision within reach of it has changed since the last.
-    stale = np.empty(time, np.uint8)
+    notes, noted = np.empty((time * users * (_CANDIDATES - 1), 4), np.float32), 0
+    # A row needs another look only if a decision within reach of it has changed, or, for the messages, is in doubt.
+    states = np.empty(time, np.uint8)
     for row in range(time):
-        stale[row] = 1
+        states[row] = _STALE
 
     for sweep in range(sweeps + 1):
         deciding = sweep < sweeps
         for turn in range(time):
             row = time - 1 - turn if sweep & 1 else turn
-            if deciding and not stale[row]:
+            if states[np.uint64(row)] < (_STALE if deciding else _IN_DOUBT):
                 continue
-            stale[row], count, changed = 0, 0, False
+            count, changed = 0, False
             for user in range(users):
-                seen, label = residual[row, user] * rotation[row, user].conjugate(), labels[row, user]
-                if not deciding:
-                    symbols[row, user] = points[label] + seen * (np.float32(1) / max(limits[0, user], np.float32(1e-6)))
-                if seen.real**2 + seen.imag**2 <= limits[2, user] or limits[0, user] <= 0:
+                seen = residual[np.uint64(row), np.uint64(user)]
+                if seen.real * seen.real + seen.imag * seen.imag <= limits[2, user]:
                     continue
+                seen, label = seen * rotation[row, user].conjugate(), labels[row, user]
                 base = 48 * np.int64(label)
                 gains = 2 * (load(steps, base) * seen.real + load(steps, base + 16) * seen.imag)
                 store(metrics, 0, gains - load(steps, base + 32) * limits[0, user])
@@ -180,6 +222,7 @@ def _sweeps(
                     doubters[count], sizes[count] = user, size
                     count += 1
 
+            states[np.uint64(row)] = _IN_DOUBT if count > 1 else _SETTLED
             if count > 1:
                 _pass_messages(centre, doubters, sizes, moves, beliefs, messages, count)
             for at in range(count):
@@ -195,12 +238,5 @@ def _sweeps(
                     labels[row, user], changed = options[at, choice], True
             if changed:
                 for near in range(max(0, row - middle), min(time, row + middle + 1)):
-                    stale[np.uint64(near)] = 1
-    return symbols, notes[:noted]
-
-
-@kernel
-def _add_messages(log_posterior: Array, notes: Array, scales: Array) -> None:
-    for note in range(len(notes)):
-        user = int(notes[note, 2])
-        log_posterior[int(notes[note, 0]), int(notes[note, 1]), user] += notes[note, 3] * scales[user]
+                    states[np.uint64(near)] = _STALE
+    return notes[:noted]

@@ -4,7 +4,7 @@ import numpy as np
 
 from qmimo.arrays import Array
 from qmimo.receiver.alphabet import alphabet_of
-from qmimo.receiver.detectors.spans import by_span, coupling, gaussian_detection, own_gain
+from qmimo.receiver.detectors.spans import by_span, gaussian_detection, leakage, own_gain
 from qmimo.receiver.options import Options
 from qmimo.receiver.stages import Detection, Observation, Span
 
@@ -13,8 +13,8 @@ def detect(observation: Observation, options: Options, prior: Array | None) -> D
     alphabet = alphabet_of(observation.link)
 
     def detect_span(span: Span, prior: Array | None) -> Detection:
-        gain = own_gain(span)
+        gain = own_gain(span.gram)
         symbols = span.matched * span.rotation.conj() / gain.astype(np.float32)
-        return gaussian_detection(alphabet, span, symbols, 1 / gain + coupling(span).sum(1) / gain**2, prior)
+        return gaussian_detection(alphabet, span, symbols, leakage(span.gram, np.ones_like(gain)), prior)
 
     return by_span(observation, prior, detect_span)

@@ -5,9 +5,9 @@ A log-posterior is (points, time, users), float32, so that each step works on 16
 
 import numpy as np
 
-from qmimo.arrays import Array
+from qmimo.arrays import Array, Complex1, Complex2, Real1, Single2, Single3
 from qmimo.dsp.filters import plain
-from qmimo.dsp.jit import kernel
+from qmimo.dsp.jit import kernel, routine
 from qmimo.dsp.lanes import (
     exp,
     if_less,
@@ -24,10 +24,12 @@ from qmimo.dsp.lanes import (
 )
 from qmimo.link.constellations import label_bits
 
+_AS_SENT = np.zeros((0, 0), np.float32)
+
 
 def gaussian_posterior(points: Array, symbols: Array, variance: Array, prior: Array | None = None) -> Array:
     """The log-posterior of (time, users) ``symbols`` seen in Gaussian noise of each user's ``variance``."""
-    result = _distances(plain(points), plain(symbols), np.asarray(variance, float))
+    result = distances(plain(points), plain(symbols), np.array(variance, float))
     return result if prior is None else np.add(result, prior, out=result)
 
 
@@ -38,9 +40,9 @@ def symbol_prior(llrs: Array, bits_per_symbol: int) -> Array:
     return np.ascontiguousarray(np.einsum("pb,ktb->ptk", signs, groups))
 
 
-def bit_llrs(log_posterior: Array) -> Array:
-    """ln P(1)/P(0) of each bit as it was on the air: (users, bits)."""
-    return _bit_llrs(np.ascontiguousarray(log_posterior, np.float32))
+def bit_llrs(log_posterior: Array, signs: Array = _AS_SENT) -> Array:
+    """ln P(1)/P(0) of each bit as it was on the air, times its float32 sign if given: (users, bits)."""
+    return _bit_llrs(np.ascontiguousarray(log_posterior, np.float32), signs)
 
 
 def moments(log_posterior: Array, points: Array) -> tuple[Array, Array]:
@@ -49,14 +51,11 @@ def moments(log_posterior: Array, points: Array) -> tuple[Array, Array]:
     return real + 1j * imaginary, variance.mean(0, float)
 
 
-@kernel
-def _distances(points: Array, symbols: Array, variance: Array) -> Array:
-    time, users = symbols.shape
-    count, result, scales = (
-        time * users,
-        np.empty((len(points), time, users), np.float32),
-        np.empty(users + 16, np.float32),
-    )
+@routine
+def distances(points: Complex1, symbols: Complex2, variance: Real1) -> Single3:
+    """`gaussian_posterior` with no prior."""
+    (time, users), count = symbols.shape, symbols.size
+    result, scales = np.empty((len(points), time, users), np.float32), np.empty(users + 16, np.float32)
     for at in range(users + 16):
         scales[at] = -1 / variance[at % users]
     for at in range(0, count, 16):
@@ -68,18 +67,15 @@ def _distances(points: Array, symbols: Array, variance: Array) -> Array:
     return result
 
 
-@kernel
-def _bit_llrs(log_posterior: Array) -> Array:
+@routine
+def _bit_llrs(log_posterior: Single3, signs: Single2) -> Single2:
     points, time, users = log_posterior.shape
     bits, count = 0, time * users
     while 1 << bits < points:
         bits += 1
     result = np.empty((users, time * bits), np.float32)
-    logs, masses, llrs = (
-        np.empty(16 * points, np.float32),
-        np.empty(16 * points, np.float32),
-        np.empty(16 * bits, np.float32),
-    )
+    logs, masses = np.empty(16 * points, np.float32), np.empty(16 * points, np.float32)
+    llrs = np.empty(16 * bits, np.float32)
     row = user = 0
     for at in range(0, count, 16):
         top = splat(-np.inf)
@@ -106,6 +102,10 @@ def _bit_llrs(log_posterior: Array) -> Array:
             for bit in range(bits):
                 result[np.uint64(user), np.uint64(row * bits + bit)] = llrs[np.uint64(16 * bit + lane)]
             row, user = (row + 1, 0) if user == users - 1 else (row, user + 1)
+    for at in range(0, signs.size, 16):
+        store_some(
+            result, at, signs.size - at, load_some(result, at, signs.size - at) * load_some(signs, at, signs.size - at)
+        )
     return result
 
 

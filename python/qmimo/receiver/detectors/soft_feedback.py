@@ -9,11 +9,10 @@ import numpy as np
 
 from qmimo.arrays import Array
 from qmimo.dsp.filters import convolve
-from qmimo.receiver.alphabet import Alphabet
+from qmimo.receiver.alphabet import UNKNOWN, Alphabet
 from qmimo.receiver.detectors.posterior import gaussian_posterior, moments
 from qmimo.receiver.detectors.spans import gaussian_detection, own_gain
 from qmimo.receiver.equaliser import equalise
-from qmimo.receiver.spanning import UNKNOWN
 from qmimo.receiver.stages import Detection, Span
 
 _DAMPING = 0.85
@@ -21,7 +20,7 @@ _HEDGE = 7.0  # nats
 
 
 def detect_span(span: Span, alphabet: Alphabet, prior: Array | None, iterations: int) -> Detection:
-    points, gain = alphabet.points, own_gain(span)
+    points, gain = alphabet.points, own_gain(span.gram)
     taps = np.ascontiguousarray(span.gram.transpose(0, 2, 1))
     symbols, variance = span.linear, span.linear_variance
     fed_back, doubt = np.zeros_like(symbols), np.ones_like(variance)

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qmimo.arrays import Array
-from qmimo.dsp.jit import kernel
-from qmimo.receiver.alphabet import Alphabet
+from qmimo.arrays import Array, Complex2, Complex3, Real1
+from qmimo.dsp.filters import plain
+from qmimo.dsp.jit import routine
+from qmimo.dsp.space import reals
+from qmimo.receiver.alphabet import UNKNOWN, Alphabet, Tables, error_rate, measured_variance
 from qmimo.receiver.detectors.posterior import gaussian_posterior
-from qmimo.receiver.spanning import UNKNOWN
 from qmimo.receiver.stages import Detection, Observation, Span
 
 
@@ -33,51 +34,52 @@ def gaussian_detection(
     alphabet: Alphabet, span: Span, symbols: Array, variance: Array, prior: Array | None
 ) -> Detection:
     """The detection for equalised ``symbols`` whose ``variance`` a model predicts, corrected by what they show."""
-    variance = measured_variance(alphabet, symbols[span.keep], variance)
+    variance = measured_variance(alphabet.tables, plain(symbols[span.keep]), variance)
     return Detection(gaussian_posterior(alphabet.points, symbols, variance, prior), symbols, variance)
 
 
-def measured_variance(alphabet: Alphabet, symbols: Array, expected: Array) -> Array:
-    """The variance of the error in (time, users) ``symbols``: as ``expected``, unless they show otherwise."""
-    scatter = _scatter(symbols, alphabet.nearest(symbols), alphabet.points)
-    return np.where(expected < 0.1 * UNKNOWN, alphabet.noise_variance(scatter, len(symbols), expected), UNKNOWN)
+@routine
+def own_gain(gram: Complex3) -> Real1:
+    """Each user's G[0] with itself, kept above zero."""
+    gain = reals(gram.shape[1], 0.0)
+    for user in range(len(gain)):
+        gain[user] = max(gram[len(gram) // 2, user, user].real, 1 / UNKNOWN)
+    return gain
 
 
-def feedback_variance(alphabet: Alphabet, span: Span, symbols: Array) -> Array:
+@routine
+def leakage(gram: Complex3, powers: Real1) -> Real1:
+    """The variance of each user's matched filter output, over its gain, with symbol errors of these ``powers``."""
+    gain, result = own_gain(gram), reals(len(powers), 0.0)
+    for lag in range(len(gram)):
+        for user in range(len(gain)):
+            for other in range(len(gain)):
+                if other != user or lag != len(gram) // 2:
+                    result[user] += (gram[lag, user, other].real ** 2 + gram[lag, user, other].imag ** 2) * powers[
+                        other
+                    ]
+    for user in range(len(gain)):
+        result[user] = (gain[user] + result[user]) / gain[user] ** 2
+    return result
+
+
+@routine
+def feedback_variance(tables: Tables, gram: Complex3, linear: Complex2, expected: Real1, symbols: Complex2) -> Real1:
     """The variance of the error in ``symbols`` from which hard decisions were cancelled.
 
     Decisions are drawn to whatever fits the noise, so where many are wrong the symbols look cleaner than they are.
-    There the wrong decisions' interference is predicted, and the model is checked on the linear equaliser's output.
+    There the wrong decisions' interference is predicted, and the model is checked on the ``linear`` equaliser's output,
+    whose variance was ``expected``.
     """
-    gain = own_gain(span)
-    variance = measured_variance(alphabet, symbols[span.keep], 1 / gain)
-    wrong = np.array([alphabet.error_rate(value) for value in variance.tolist()])
-    if wrong[variance < 0.1 * UNKNOWN].max(initial=0) < 0.02:
-        return variance
-    linear = measured_variance(alphabet, span.linear[span.keep], span.linear_variance)
-    predicted = 1 / gain + coupling(span) @ (2 * wrong * alphabet.spacing**2) / gain**2
-    return np.maximum(variance, linear * np.minimum(predicted / span.linear_variance, 1))
-
-
-def own_gain(span: Span) -> Array:
-    """Each user's G[0] with itself, kept above zero."""
-    return np.maximum(span.gram[len(span.gram) // 2].diagonal().real, 1 / UNKNOWN).astype(float)
-
-
-def coupling(span: Span) -> Array:
-    """(users, users): the power, over all lags, that each user's symbols leak into another's matched filter."""
-    power = (span.gram.real**2 + span.gram.imag**2).sum(0, float)
-    return np.maximum(power - np.diag(own_gain(span) ** 2), 0)
-
-
-@kernel
-def _scatter(symbols: Array, labels: Array, points: Array) -> Array:
-    time, users = symbols.shape
-    result = np.empty(users)
-    for user in range(users):
-        summed = 0.0
-        for row in range(time):
-            error = symbols[row, user] - points[labels[row, user]]
-            summed += error.real**2 + error.imag**2
-        result[user] = summed / time
-    return result
+    powers, worst = own_gain(gram), 0.0
+    for user in range(len(powers)):
+        powers[user] = 1 / powers[user]
+    variance = measured_variance(tables, symbols, powers)
+    for user in range(len(powers)):
+        wrong = error_rate(tables, variance[user])
+        powers[user], worst = 2 * wrong * tables.spacing**2, max(worst, wrong * (variance[user] < 0.1 * UNKNOWN))
+    if worst >= 0.02:
+        shown, predicted = measured_variance(tables, linear, expected), leakage(gram, powers)
+        for user in range(len(powers)):
+            variance[user] = max(variance[user], shown[user] * min(predicted[user] / expected[user], 1.0))
+    return variance

@@ -6,7 +6,7 @@ from qmimo.arrays import Array
 from qmimo.dsp.filters import convolve, plain
 from qmimo.errors import QmimoError
 from qmimo.link.link import Link
-from qmimo.receiver.alphabet import Alphabet
+from qmimo.receiver.alphabet import alphabet_with
 from qmimo.receiver.detectors.spans import feedback_variance, own_gain
 from qmimo.receiver.detectors.trellis_sweep import sweep
 from qmimo.receiver.options import Options
@@ -47,8 +47,10 @@ def detect_span(span: Span, points: Array, options: Options, prior: Array | None
             span, points, options, log_posterior[..., present], iterations, present
         )
     residual = span.matched - convolve(decided, span.gram.transpose(0, 2, 1), reach, len(decided))
-    symbols = plain((decided + residual / own_gain(span)) * span.rotation.conj())
-    return Detection(log_posterior, symbols, feedback_variance(Alphabet(points), span, symbols))
+    symbols = plain((decided + residual / own_gain(plain(span.gram))) * span.rotation.conj())
+    linear, expected = plain(span.linear[span.keep]), np.array(span.linear_variance, float)
+    variance = feedback_variance(alphabet_with(points).tables, plain(span.gram), linear, expected, symbols[span.keep])
+    return Detection(log_posterior, symbols, variance)
 
 
 def _iterate(

@@ -3,10 +3,12 @@
 This module picks the form that the options call for.
 """
 
+import math
+
 from qmimo.arrays import Array
 from qmimo.receiver.alphabet import Alphabet, alphabet_of
 from qmimo.receiver.detectors import hard_feedback, soft_feedback
-from qmimo.receiver.detectors.spans import by_span, own_gain
+from qmimo.receiver.detectors.spans import by_span
 from qmimo.receiver.options import Options
 from qmimo.receiver.stages import Detection, Observation, Span
 
@@ -29,7 +31,7 @@ def detect(observation: Observation, options: Options, prior: Array | None) -> D
 
 def _would_collapse(span: Span, alphabet: Alphabet) -> bool:
     """Whether, for some user, interference costs the linear equaliser much and its decisions are unreliable."""
-    for variance, gain in zip(span.linear_variance.tolist(), own_gain(span).tolist()):
-        if variance * gain > 1.4 and alphabet.error_rate(variance) > 1e-3:
+    for variance, gain in zip(span.linear_variance.tolist(), span.gram[len(span.gram) // 2].diagonal().tolist()):
+        if variance * gain.real > 1.4 and math.erfc(alphabet.spacing / (2 * variance**0.5)) > 1e-3:
             return True
     return False

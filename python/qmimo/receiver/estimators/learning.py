@@ -4,28 +4,31 @@ import math
 
 import numpy as np
 
-from qmimo.arrays import Array
-from qmimo.dsp.jit import kernel
+from qmimo.arrays import Flags, Real1, Real2
+from qmimo.dsp.jit import routine
+from qmimo.dsp.space import reals, reals2
+from qmimo.receiver.estimators.white import Fit
 
 # The prior of a user who is absent, against a sum of 1.
 _NOTHING = 1e-12
 
 
-@kernel
-def learn_prior(profile: Array, energy: Array, evidence: Array, snr: Array, weight: Array) -> tuple[Array, Array]:
-    """The power of each tap, (taps, users) summing to 1, and which users are present. See `Fit` for the arguments.
+@routine
+def learn_prior(profile: Real2, energy: Real1, fit: Fit, deaf: Flags) -> tuple[Real2, Flags]:
+    """The power of each tap, (taps, users) summing to 1, and which users are present.
 
     The link's ``profile`` is kept as far as the measurement agrees with it, by James and Stein's rule.
     """
-    taps, users = profile.shape
+    (taps, users), evidence = profile.shape, fit.evidence
     gain = null = cross = square = summed = 1e-30
-    for antenna in range(len(snr)):
-        scaled = weight[antenna] * snr[antenna]
-        summed, gain, null = summed + weight[antenna], gain + scaled, null + weight[antenna] ** 2
-        cross, square = cross + weight[antenna] * scaled, square + scaled**2
+    for antenna in range(len(deaf)):
+        weight = 0.0 if deaf[antenna] else fit.weight[antenna]
+        scaled = weight * fit.snr[antenna]
+        summed, gain, null = summed + weight, gain + scaled, null + weight**2
+        cross, square = cross + weight * scaled, square + scaled**2
     looks = summed**2 / null
 
-    prior, present, tests = np.empty((taps, users)), np.empty(users, np.bool_), np.empty((3, users))
+    prior, present, tests = reals2(taps, users), np.empty(users, np.bool_), reals2(2, users)
     strongest = 0.0
     for user in range(users):
         power = score = sharpness = 0.0
@@ -65,19 +68,20 @@ def learn_prior(profile: Array, energy: Array, evidence: Array, snr: Array, weig
     return prior, present
 
 
-@kernel
-def pool_noise(noise: Array, freedom: Array, rows: int, live: Array, floor: float) -> tuple[Array, Array]:
+@routine
+def pool_noise(fit: Fit, rows: int, live: Flags, floor: float) -> tuple[Real1, Flags]:
     """Each antenna's noise share, drawn towards the array's as far as chance explains the gap, and which hear nothing.
 
     An antenna hears nothing if its signal share is both insignificant and far below that of the good antennas.
     """
+    noise, freedom = fit.noise, fit.freedom
     count, mean, spread, chance, good, votes = 0, 0.0, 0.0, 0.0, 0.0, 1e-30
     for antenna in range(len(noise)):
         if live[antenna]:
             share = max(1 - noise[antenna], 0.0)
             good, votes = good + share * share, votes + share
     good /= votes
-    pooled, deaf = np.empty(len(noise)), np.empty(len(noise), np.bool_)
+    pooled, deaf = reals(len(noise), 0.0), np.empty(len(noise), np.bool_)
     for antenna in range(len(noise)):
         taken, share = freedom[antenna], 1 - noise[antenna]
         variance = (taken + 1) / (rows * (rows - taken))

@@ -1,14 +1,18 @@
 """Each user's carrier offset, from the pilots."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from qmimo.arrays import Array
-from qmimo.dsp.columns import copy_finite, normalise
-from qmimo.dsp.filters import convolve, correlate
-from qmimo.receiver.estimators.white import Fit, first_noise, fit_taps, signal_power
-from qmimo.receiver.pilots import Pilots, Training
+from qmimo.arrays import Array, Complex2, Real1, Real2
+from qmimo.dsp.columns import copy_finite, normalise, quantile
+from qmimo.dsp.filters import convolution, correlation
+from qmimo.dsp.jit import routine
+from qmimo.dsp.lanes import load_some, store_some
+from qmimo.dsp.space import reals, reals2, scratch2
+from qmimo.receiver.estimators.white import Fit, first_fit, refit
+from qmimo.receiver.pilots import Pilots, Training, rotated
 
 _MOST_STEPS = 8
 
@@ -16,51 +20,76 @@ _MOST_STEPS = 8
 class Lock(NamedTuple):
     """Pilots fitted with their offsets. ``carrier`` is as in `Burst`; ``residual`` is what the fit leaves."""
 
-    carrier: Array
+    carrier: Real2
     training: Training
     fit: Fit
-    residual: Array
+    residual: Complex2
 
 
-def significant(carrier: Array) -> Array:
+@routine
+def significant(carrier: Real2) -> Real1:
     """The offsets that are clearly not zero, and zero for the others."""
-    return carrier[0] * (carrier[0] ** 2 > 9 * carrier[1])
+    offsets = reals(carrier.shape[1], 0.0)
+    for user in range(len(offsets)):
+        offsets[user] = carrier[0, user] * (carrier[0, user] ** 2 > 9 * carrier[1, user])
+    return offsets
 
 
 def measure_carrier(pilots: Pilots, frame: Array) -> Array:
     """`Burst.carrier` for a frame that came without it. A few antennas are enough."""
-    some = np.ascontiguousarray(frame[: pilots.rows, :: -(-frame.shape[1] // 16)])
-    rows = np.empty_like(some)
-    copy_finite(some, rows)
+    rows = frame[: pilots.still.rows, :: -(-frame.shape[1] // 16)].copy()
+    copy_finite(rows, rows)
     normalise(rows, True)
-    return lock_on(pilots, rows, np.zeros(pilots.link.users)).carrier
+    return lock_on(pilots, rows, np.zeros(len(pilots.centre))).carrier
 
 
-def lock_on(pilots: Pilots, rows: Array, offsets: Array) -> Lock:
-    """Fit channel and offsets in turn, by Gauss-Newton from ``offsets``, to unit-power ``rows``.
+@routine
+def _step(pilots: Pilots, training: Training, rows: Complex2, fit: Fit, offsets: Real1) -> Lock:
+    """One step of Gauss-Newton from the ``offsets`` with which ``fit`` was made."""
+    (taps, users, antennas), time = fit.taps.shape, len(training.symbols)
+    residual, ramped = convolution(training.symbols, fit.taps, 0, len(rows)), scratch2(time, users)
+    for at in range(0, rows.size, 8):
+        left = rows.size - at
+        store_some(residual, at, left, load_some(rows, at, left) - load_some(residual, at, left))
+    for row in range(time):
+        for user in range(users):
+            ramped[row, user] = training.symbols[row, user] * (row - pilots.centre[user])
+    moment, carrier = correlation(ramped, residual, taps, 0), reals2(2, users)
+
+    # A coarse ADC can hide a slow rotation, so an antenna that fits exactly must not outvote the rest.
+    none, free = np.empty(antennas, np.bool_), 1.0
+    for antenna in range(antennas):
+        none[antenna], free = False, min(free, 1 - fit.freedom[antenna] / len(rows))
+    least, limit = 0.7 * quantile(fit.noise, none, 0.75), 1.5 * math.pi / time
+    for user in range(users):
+        slope = curvature = 0.0
+        for antenna in range(antennas):
+            weight = 2 / max(fit.noise[antenna], least)
+            for tap in range(taps):
+                value = fit.taps[tap, user, antenna]
+                slope += weight * (value.conjugate() * moment[tap, user, antenna]).imag
+                curvature += weight * (value.real**2 + value.imag**2) * pilots.spread[user] * free
+        carrier[1, user] = 1 / (curvature + 1 / pilots.offset_range**2)
+        carrier[0, user] = min(max((curvature * offsets[user] + slope) * carrier[1, user], -limit), limit)
+    return Lock(carrier, training, fit, residual)
+
+
+@routine
+def lock_on(pilots: Pilots, rows: Complex2, offsets: Real1) -> Lock:
+    """Fit channel and offsets in turn, starting from ``offsets``, to unit-power ``rows``.
 
     The offsets of all users are found together, so a strong user's pilots do not pull a weak one's estimate.
     """
-    link = pilots.link
-    prior, fit = pilots.cautious_profile / link.users, None
-    limit = 1.5 * np.pi / link.pilot_length
-    for _ in range(_MOST_STEPS):
-        training = pilots.rotated(offsets)
-        correlation = correlate(training.symbols, rows, link.taps)
-        noise = first_noise(training, correlation) if fit is None else np.minimum(fit.noise, 0.98)
-        fit = fit_taps(training, correlation, prior, signal_power(training, prior, noise), noise, fit and fit.taps)
-        residual = rows - convolve(training.symbols, fit.taps, 0, len(rows))
-
-        # A coarse ADC can hide a slow rotation, so an antenna that fits exactly must not outvote the rest.
-        weighted = fit.taps.conj() * (
-            2 / np.maximum(fit.noise, 0.7 * sorted(fit.noise)[3 * len(fit.noise) // 4])
-        ).astype(np.float32)
-        slope = (weighted * correlate(training.symbols * pilots.ramp, residual, link.taps)).imag.sum((0, 2))
-        curvature = (weighted * fit.taps).real.sum((0, 2)) * pilots.spread * (1 - fit.freedom.max() / len(rows))
-        variance = 1 / (curvature + pilots.offset_range**-2)
-        found = np.minimum(np.maximum((curvature * offsets + slope) * variance, -limit), limit)
-        carrier = np.array([found, variance])
-        if ((significant(carrier) - offsets) ** 2 < 4 * variance).all():
+    training, prior = rotated(pilots.still, offsets), pilots.cautious_prior
+    fit = first_fit(training, correlation(training.symbols, rows, training.taps, 0), prior)
+    lock = _step(pilots, training, rows, fit, offsets)
+    for _ in range(_MOST_STEPS - 1):
+        found, settled = significant(lock.carrier), True
+        for user in range(len(found)):
+            settled &= (found[user] - offsets[user]) ** 2 < 4 * lock.carrier[1, user]
+        if settled:
             break
-        offsets = significant(carrier)
-    return Lock(carrier, training, fit, residual)
+        offsets, training = found, rotated(pilots.still, found)
+        fit = refit(training, correlation(training.symbols, rows, training.taps, 0), prior, fit.noise, fit.taps)
+        lock = _step(pilots, training, rows, fit, offsets)
+    return lock

@@ -4,23 +4,25 @@ import math
 import warnings
 from dataclasses import dataclass
 
-import numpy as np
-
 from qmimo import limits
 from qmimo.adc.survey import survey
 from qmimo.arrays import Array
-from qmimo.dsp.columns import normalise
+from qmimo.dsp.columns import normalise, pick
 from qmimo.dsp.filters import plain
 from qmimo.errors import QmimoWarning
 from qmimo.link.link import Link
-from qmimo.receiver.faults import adc_faults
+from qmimo.receiver.faults import adc_faults, named
 from qmimo.receiver.pilots import pilots_of
 from qmimo.receiver.stages import Burst
-from qmimo.receiver.sync.alignment import align, margin, surprise_of_fit
-from qmimo.receiver.sync.carrier import Lock
+from qmimo.receiver.sync.acquisition import Sighting, look
+from qmimo.receiver.sync.alignment import margin, surprise_of_fit
 from qmimo.receiver.sync.history import History
-from qmimo.receiver.sync.search import CERTAIN, Search, search_antennas
+from qmimo.receiver.sync.score import CERTAIN, scoring_of
+from qmimo.receiver.sync.search import Search, search_antennas
 from qmimo.receiver.sync.symbols import SymbolReader
+
+# Delays searched at a time. Whatever is searched beyond a frame may turn out to be needless.
+_STRETCH = 4096
 
 
 @dataclass
@@ -36,20 +38,22 @@ class _Found:
 class FrameSync:
     """Finds frames by their pilots. What it finds does not depend on how the stream is cut into chunks.
 
-    The search goes on inside frames too: after dropped samples, the next one starts before the last has ended.
+    The search goes on inside frames too: after dropped samples, the next one starts before the last has ended. But if
+    the next frame is where the last two point, nothing was dropped, and the search skips to it.
     """
 
     def __init__(self, link: Link, antennas: int) -> None:
         limits.check_antennas(antennas, link.frame_samples)
-        self._link, self._pilots, self._search = link, pilots_of(link), Search(link)
-        self._history = History(antennas)
-        self._reader = SymbolReader(link, self._history)
-        some = search_antennas(link, antennas)
-        self._antennas = some if len(some) < antennas else None
-        self._period, self._margin = link.samples_per_symbol, margin(self._pilots)
-        self._searched = -link.taps  # in symbols, as are the peaks
+        self._link, self._pilots, self._scoring = link, pilots_of(link), scoring_of(link)
+        self._search, self._history = Search(link, self._scoring), History(antennas)
+        self._reader, self._antennas = SymbolReader(link, self._history), search_antennas(link, antennas)
+        self._period, self._margin = link.samples_per_symbol, margin(link.taps)
+        self._window = self._pilots.still.rows + 2 * self._margin
+        self._searched = self._skipped = -link.taps  # in symbols, as are the peaks
         self._peaks: list[list[float]] = []
         self._found: list[_Found] = []
+        self._newest: _Found | None = None
+        self._expected: int | None = None
         self._last: _Found | None = None
         self._count = 0
 
@@ -60,7 +64,7 @@ class FrameSync:
 
     def push(self, chunk: Array) -> list[Burst]:
         """Take the next (time, antennas) samples, and give the frames that they complete."""
-        self._history.borrow(plain(chunk))
+        self._history.append(plain(chunk))
         bursts = self._advance(ended=False)
         self._history.keep_from(self.oldest - self._reader.reach - (self._margin + 2) * self._period)
         return bursts
@@ -74,15 +78,18 @@ class FrameSync:
         available = (self._history.end - self._reader.reach) // self._period - self._margin - 2
         if ended:
             available = self._history.end // self._period + search.hop - 1 + link.taps
-        if (hops := (available - self._searched - search.overlap) // search.hop) > 0:
-            symbols = self._reader.read(
-                self._searched * self._period, hops * search.hop + search.overlap, self._antennas
-            )
-            for delay, score in search.peaks(symbols):
-                self._add_peak(self._searched + delay, score)
-            self._searched += hops * search.hop
-        while self._peaks and (ended or self._peaks[0][0] + link.pilot_length <= self._searched):
-            self._acquire(*self._peaks.pop(0))
+        while True:
+            hops = (available - self._searched - search.overlap) // search.hop
+            if self._expected is not None:
+                if self._expected + self._window > available and not ended:
+                    break
+                self._try_expected(self._expected)
+            elif self._peaks and ((ended and hops < 1) or self._peaks[0][0] + link.pilot_length <= self._searched):
+                self._try_peak(*self._peaks.pop(0))
+            elif hops > 0:
+                self._search_on(min(hops, _STRETCH // search.hop + 1))
+            else:
+                break
 
         bursts = []
         while self._found and (ended or self._complete(self._found[0])):
@@ -92,41 +99,62 @@ class FrameSync:
                 bursts.append(burst)
         return bursts
 
-    def _add_peak(self, delay: float, score: float) -> None:
-        if not self._peaks or delay - self._peaks[-1][0] >= self._link.pilot_length:
-            self._peaks.append([delay, score])
-        elif score > self._peaks[-1][1]:
-            self._peaks[-1] = [delay, score]
+    def _search_on(self, hops: int) -> None:
+        search, peaks = self._search, self._peaks
+        symbols = self._reader.read(self._searched * self._period, hops * search.hop + search.overlap)
+        for delay, score in search.peaks(symbols, self._antennas):
+            delay += self._searched
+            if delay >= self._skipped and (not peaks or delay - peaks[-1][0] >= self._link.pilot_length):
+                peaks.append([delay, score])
+            elif peaks and score > peaks[-1][1]:
+                peaks[-1] = [delay, score]
+        self._searched += hops * search.hop
 
-    def _acquire(self, delay: float, score: float) -> None:
+    def _try_peak(self, delay: float, score: float) -> None:
         time = delay * self._period
-        window = self._window(time)
-        confirmed = self._search.confirms(window[self._margin : -self._margin], score)
-        if not confirmed and not self._search.short:
-            return
-        start, lock = align(self._pilots, window)
-        if not confirmed and surprise_of_fit(self._pilots, lock) < CERTAIN:
-            return
-        time += start * self._period
+        seen = self._look(time, 0.0, score, self._search.short)
+        if not seen.confirmed and self._search.short:
+            window = pick(self._rows(time), self._antennas)
+            normalise(window, True)
+            seen = seen._replace(confirmed=surprise_of_fit(self._pilots, window) >= CERTAIN)
+        if seen.confirmed:
+            self._accept(time, seen)
+
+    def _try_expected(self, delay: int) -> None:
+        self._expected, link, hop = None, self._link, self._search.hop
+        least = 0.4 + 0.6 * self._newest.score if self._newest else 0.0
+        seen = self._look(delay * self._period, least, 0.0, False)
+        if seen.confirmed and not seen.few and abs(seen.start) <= 1 + link.taps // 4:
+            self._skipped = delay + seen.start + link.pilot_length
+            self._peaks = [peak for peak in self._peaks if peak[0] >= self._skipped]
+            self._searched += max(self._skipped - self._searched, 0) // hop * hop
+            self._accept(delay * self._period, seen)
+
+    def _accept(self, time: float, seen: Sighting) -> None:
+        time += seen.start * self._period
         if self._period > 1:
-            time, lock = self._best_timing(time)
-        heard = 1 - lock.fit.noise[window.any(0)]
-        few = 2 * np.count_nonzero(heard > 0.25 * heard.max(initial=0)) < len(heard)
-        self._found.append(_Found(time, score, lock.carrier, few))
+            time, seen = self._best_timing(time)
+        found = _Found(time, seen.score, seen.carrier, seen.few)
+        self._found.append(found)
+        if not found.few:
+            # With a longer pause, a whole frame could hide in it, or be kept waiting.
+            length = self._link.frame_symbols
+            pause = (time - self._newest.time) / self._period - length if self._newest else 0
+            pause = pause if self._link.taps // 4 + 1 < pause < length - self._window - 2 * self._margin else 0
+            self._newest, self._expected = found, round(time / self._period + length + pause)
 
-    def _window(self, time: float) -> Array:
-        window = self._reader.read(
-            time - self._margin * self._period, self._pilots.rows + 2 * self._margin, self._antennas
-        )
-        normalise(window, True)
-        return window
+    def _rows(self, time: float) -> Array:
+        return self._reader.read(time - self._margin * self._period, self._window)
 
-    def _best_timing(self, time: float) -> tuple[float, Lock]:
+    def _look(self, time: float, least: float, claimed: float, anyway: bool) -> Sighting:
+        return look(self._pilots, self._scoring, self._rows(time), self._antennas, least, claimed, anyway)
+
+    def _best_timing(self, time: float) -> tuple[float, Sighting]:
         """The instant near ``time`` at which the taps leave the least unexplained, by two rounds of parabolas."""
 
-        def attempt(at: float) -> tuple[float, float, Lock]:
-            start, lock = align(self._pilots, self._window(at))
-            return float(np.minimum(lock.fit.noise, 1).mean()), at + start * self._period, lock
+        def attempt(at: float) -> tuple[float, float, Sighting]:
+            seen = self._look(at, 0.0, self._scoring.top, True)
+            return seen.unexplained, at + seen.start * self._period, seen
 
         tries = [attempt(time + quarter * self._period / 4) for quarter in (-2, -1, 0, 1)]
         best = min(tries, key=lambda result: result[0])
@@ -165,6 +193,6 @@ class FrameSync:
         burst = Burst(self._reader.read(found.time, link.frame_symbols), self._count, sample, found.carrier)
         if self._period > 1:
             seen = survey(self._history.take(sample, min(link.frame_samples, 4096)))
-            burst.adc_bits, burst.faults = seen.bits, adc_faults(seen)
+            burst.adc_bits, burst.faults = seen.bits, named(adc_faults(seen, seen.mean))
         self._count += 1
         return burst

@@ -1,48 +1,44 @@
 """The recent past of a stream of samples."""
 
-from collections import deque
-
 import numpy as np
 
 from qmimo.arrays import Array
 from qmimo.dsp.columns import copy_finite
 
+# Values of room beyond what is needed, at the most, in a new page.
+_MOST_ROOM = 1 << 21
+
 
 class History:
-    """Chunks of (time, antennas) samples, addressed by their place in the stream. ``end`` is the count so far."""
+    """(time, antennas) samples, with zero for NaN, addressed by their place in the stream.
+
+    They lie on a page that is never written over, so that frames need no copy. ``end`` is the count so far.
+    """
 
     def __init__(self, antennas: int) -> None:
-        self.end = 0
-        self._antennas = antennas
-        self._chunks: deque[tuple[int, Array]] = deque()
-        self._borrowed = False
+        self.end = self._first = self._kept = 0
+        self._page = np.empty((0, antennas), np.complex64)
 
-    def borrow(self, chunk: Array) -> None:
-        """Append ``chunk`` without copying it. Its owner may reuse it after the next `keep_from`."""
-        self._chunks.append((self.end, chunk))
+    def append(self, chunk: Array) -> None:
+        if self.end + len(chunk) > self._first + len(self._page):
+            kept, antennas = self._page[self._kept - self._first : self.end - self._first], self._page.shape[1]
+            room = max(min(5 * len(kept), _MOST_ROOM // antennas), len(kept) // 2)
+            self._first, self._page = self._kept, np.empty((len(kept) + len(chunk) + room, antennas), np.complex64)
+            self._page[: len(kept)] = kept
+        at = self.end - self._first
+        copy_finite(chunk, self._page[at : at + len(chunk)])
         self.end += len(chunk)
-        self._borrowed = True
 
     def keep_from(self, start: int) -> None:
-        """Forget what lies before ``start``, and copy what is left of a borrowed chunk."""
-        while self._chunks and self._chunks[0][0] + len(self._chunks[0][1]) <= start:
-            self._chunks.popleft()
-        if self._borrowed and self._chunks:
-            first, chunk = self._chunks.pop()
-            skipped = max(start - first, 0)
-            self._chunks.append((first + skipped, chunk[skipped:].copy()))
-        self._borrowed = False
+        """What lies before ``start`` may be forgotten."""
+        self._kept = min(max(start, self._kept), self.end)
 
-    def take(self, start: int, count: int, antennas: Array | None = None) -> Array:
-        """A copy of ``count`` rows, with zeros outside the stream and in place of NaN, on some or all antennas."""
-        result = np.empty((count, self._antennas if antennas is None else len(antennas)), np.complex64)
-        if start < 0 or start + count > self.end:
-            result[:] = 0
-        for first, chunk in reversed(self._chunks):
-            if first + len(chunk) <= start:
-                break
-            if first < start + count:
-                part = chunk[max(start - first, 0) : start + count - first]
-                at = max(first - start, 0)
-                copy_finite(part if antennas is None else part.take(antennas, 1), result[at : at + len(part)])
-        return result
+    def take(self, start: int, count: int) -> Array:
+        """``count`` rows, which must not be changed, with zeros outside the stream."""
+        low, high = max(start, self._first), min(start + count, self.end)
+        rows = self._page[low - self._first : max(low, high) - self._first]
+        if len(rows) == count:
+            return rows
+        padded = np.zeros((count, rows.shape[1]), np.complex64)
+        padded[low - start : low - start + len(rows)] = rows
+        return padded

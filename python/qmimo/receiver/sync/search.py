@@ -1,17 +1,14 @@
-"""The search for pilots at every delay.
-
-The score of a delay is the energy of the correlation with each user's pilots, over some antennas and the link's
-profile, each divided by that antenna's power under the pilots. Its mean is 1 without pilots, at any scale.
-"""
+"""The search for pilots at every delay."""
 
 import math
 
 import numpy as np
 
-from qmimo.arrays import Array
-from qmimo.dsp.fft import analyse, forward, inverse, pitch, scratch, twiddles
-from qmimo.dsp.filters import correlate
-from qmimo.dsp.jit import kernel
+from qmimo.arrays import Array, Complex1, Complex2, Real2, Whole1
+from qmimo.dsp.columns import pick
+from qmimo.dsp.fft import forward, inverse, pitch
+from qmimo.dsp.filters import plain, tap_spectra
+from qmimo.dsp.jit import routine
 from qmimo.dsp.lanes import (
     exp,
     if_less,
@@ -26,11 +23,12 @@ from qmimo.dsp.lanes import (
     times_conjugate,
     total,
 )
+from qmimo.dsp.space import reals2, scratch
 from qmimo.link.link import Link
+from qmimo.receiver.sync.score import CERTAIN, Scoring, surprise
 
-# −ln of the chance that noise passes at one delay: for a look where pilots are short, and for a frame.
+# −ln of the chance that noise passes for a look at one delay, where pilots are short.
 _WORTH_A_LOOK = 12.0
-CERTAIN = 22.0
 
 
 def search_antennas(link: Link, antennas: int) -> Array:
@@ -45,95 +43,32 @@ def search_antennas(link: Link, antennas: int) -> Array:
 class Search:
     """Scores ``hop`` delays at a time, from ``size`` symbols."""
 
-    def __init__(self, link: Link) -> None:
-        self._link = link
+    def __init__(self, link: Link, scoring: Scoring) -> None:
+        self._length, self._scoring = link.pilot_length, scoring
         self.overlap = link.pilot_length + link.taps - 2
         self.size = max(512, 1 << (2 * self.overlap).bit_length())
         self.hop = self.size - self.overlap
-        self._table = twiddles(self.size)
         unit = link.pilots / np.linalg.norm(link.pilots, axis=0)
-        self._spectra = _spectra(np.ascontiguousarray(unit, np.complex64), self.size, self._table)
-        self._real = float(np.mean(np.abs((unit**2).sum(0)) ** 2))
-        self._weights = (0.6 * link.tap_powers.mean(1) + 0.4 / link.taps).astype(np.float32)
-        self._overlaps = np.correlate(self._weights, self._weights, "full")[link.taps - 1 :].astype(float)
-        self._variance = self._overlaps[0] / link.users  # of the score of one antenna's noise
-        # No window can score more than one that is all pilots, so short pilots can have a lower threshold.
-        unknowns, length = link.users * link.taps, link.pilot_length
-        ceiling = length / link.users * float(self._weights.max()) * (1 + math.sqrt((unknowns - 1) / length)) ** 2
-        self._top = max(ceiling, 1.001)
-        self.short = length < max(64, 3 * unknowns)
+        self._spectra = tap_spectra(plain(unit[:, None]), self.size)
+        self.short = link.pilot_length < max(64, 3 * link.users * link.taps)
 
-    def peaks(self, symbols: Array) -> list[list[float]]:
-        """[delay, score] of each peak worth a look in (whole hops + overlap, antennas) ``symbols``."""
+    def peaks(self, symbols: Array, antennas: Array) -> list[list[float]]:
+        """[delay, score] of each peak worth a look on some ``antennas`` of whole hops + overlap of ``symbols``."""
         least = _WORTH_A_LOOK if self.short else CERTAIN
-        shape = self._link.pilot_length, self._link.users, self.size
-        return _peaks(
-            symbols, self._spectra, self._weights, *shape, self._variance, self._top, least, self._table
-        ).tolist()
-
-    def confirms(self, window: Array, score: float) -> bool:
-        """Whether ``score`` is too high to be chance, in a ``window`` that was centred and scaled to unit power.
-
-        Other signals are neither white nor independent between antennas, which widens the score's spread. The
-        window's own correlations tell by how much.
-        """
-        link = self._link
-        if _surprise(score, min(4 * self._variance, 1 / link.users) * (1 + self._real), self._top) > CERTAIN:
-            return True
-        live = np.flatnonzero(window.any(0))
-        if not len(live):
-            return False
-        some, time = window.take(live[:: -(-len(live) // 16)], 1), len(window)
-        shared = correlate(some, some, link.taps)
-        own, between = _mean_squares(shared, self._overlaps, time)
-        variance = (max(own, self._overlaps[0]) + (len(live) - 1) * max(between, 0)) / (len(live) * link.users)
-        if self._real > 0.1:
-            variance *= 1 + self._real * np.abs((some**2).mean(0)).mean() ** 2
-        return bool(_surprise(score, variance, self._top) > CERTAIN)
+        return _peaks(symbols, antennas, self._spectra, self._scoring, self._length, self.size, least).tolist()
 
 
-@kernel
-def _mean_squares(shared: Array, overlaps: Array, time: int) -> tuple[float, float]:
-    """An antenna's squared correlation with itself, and with another, summed over lags and cleared of bias."""
-    lags, antennas, _ = shared.shape
-    own = between = 0.0
-    for lag in range(lags):
-        for one in range(antennas):
-            for other in range(antennas):
-                value = shared[lag, one, other]
-                square = ((value.real**2 + value.imag**2) / time - 1) / time * overlaps[lag] * (2 if lag else 1)
-                own, between = (own + square, between) if one == other else (own, between + square)
-    return own / antennas, between / max(antennas * (antennas - 1), 1)
-
-
-@kernel
-def _surprise(score: float, variance: float, top: float) -> float:
-    """Chernoff's bound, as −ln p, on reaching ``score``, for a beta law on 0..``top`` with mean 1 and this variance."""
-    if score <= 1:
-        return 0.0
-    room = max(top - score, 1e-4 * top)
-    return (math.log(1 / score) + (top - 1) * math.log((top - 1) / room)) / variance * (top - 1) / top
-
-
-@kernel
-def _spectra(pilots: Array, size: int, table: Array) -> Array:
-    length, users = pilots.shape
-    bank, zero = scratch(((users + 7) >> 3) * pitch(size)), np.int64(0)
-    analyse(pilots.ravel(), zero, users, users, zero, zero, length, bank, zero, size, table)
-    return bank
-
-
-@kernel
+@routine
 def _peaks(
-    symbols: Array, spectra: Array, weights: Array, length: int, users: int, size: int, variance: float, top: float,
-    least: float, table: Array,
-) -> Array:  # fmt: skip
+    rows: Complex2, chosen: Whole1, spectra: Complex1, scoring: Scoring, length: int, size: int, least: float
+) -> Real2:
+    symbols, (users, weights, _, variance, top, _) = pick(rows, chosen), scoring
     (time, antennas), taps = symbols.shape, len(weights)
     lags = size - length + 1
     hop = lags - taps + 1
     block, work, scale, summed = scratch(8 * size), scratch(8 * size), scratch(8 * lags), scratch(8 * lags)
     energy, scores = np.empty(lags + 16, np.float32), np.empty(16, np.float32)
-    peaks, count = np.empty((time // length + 2, 2)), 0
+    peaks, count = reals2(time // length + 2, 2), 0
     for start in range(0, time - size + 1, hop):
         live = 0.0
         for lag in range(lags + 16):
@@ -160,12 +95,12 @@ def _peaks(
                     store(scale, 8 * lag, 0.5 * length / size**2 / maximum(running, 1e-6))
                     store(summed, 8 * lag, splat(0))
                     running -= squared_magnitude(load(block, 8 * lag))
-            forward(block, np.int64(0), size, table)
+            forward(block, 0, size)
             for user in range(users):
                 at = (user >> 3) * pitch(size) + (user & 7)
                 for bin_ in range(0, 8 * size, 8):
                     store(work, bin_, times_conjugate(load(block, bin_), spectra[np.uint64(at + bin_)]))
-                inverse(work, np.int64(0), size, table)
+                inverse(work, 0, size)
                 for lag in range(0, 8 * lags, 8):
                     store(summed, lag, load(summed, lag) + load(work, lag) * load(work, lag))
             for lag in range(lags):
@@ -181,8 +116,8 @@ def _peaks(
                 continue
             store(scores, 0, weighted)
             for lane in range(min(16, hop - base)):
-                score, delay = np.float64(scores[lane]), start + base + lane
-                if _surprise(score, variance / live, top) > least:
+                score, delay = float(scores[lane]), start + base + lane
+                if surprise(score, variance / live, top) > least:
                     # Within a pilot length of a peak lie only its side lobes.
                     if count == 0 or delay - peaks[count - 1, 0] >= length:
                         count += 1

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from qmimo.arrays import Array
-from qmimo.dsp.jit import kernel
+from qmimo.arrays import Array, Complex2, Single1
+from qmimo.dsp.jit import routine
 from qmimo.dsp.lanes import load_some, splat, store_some
+from qmimo.dsp.space import scratch2
 from qmimo.link.link import Link
 from qmimo.link.pulses import pulse_reach, pulse_taps
 from qmimo.receiver.sync.history import History
@@ -28,19 +29,19 @@ class SymbolReader:
             # At unit gain for the pulse's peak, the channel stays in the units of the samples.
             self._filters = (np.array(pulses) * pulses[0].max()).astype(np.float32)
 
-    def read(self, time: float, count: int, antennas: Array | None = None) -> Array:
+    def read(self, time: float, count: int) -> Array:
         """(count, antennas) symbols, of which the first peaks at ``time`` in samples."""
         if self._period == 1:
-            return self._history.take(int(time), count, antennas)
+            return self._history.take(int(time), count)
         start, part = divmod(round(time * _PARTS), _PARTS)
-        samples = self._history.take(start - self.reach, (count - 1) * self._period + 2 * self.reach + 1, antennas)
+        samples = self._history.take(start - self.reach, (count - 1) * self._period + 2 * self.reach + 1)
         return _decimate(samples, self._filters[part], self._period, count)
 
 
-@kernel
-def _decimate(samples: Array, taps: Array, period: int, count: int) -> Array:
+@routine
+def _decimate(samples: Complex2, taps: Single1, period: int, count: int) -> Complex2:
     antennas = samples.shape[1]
-    symbols = np.empty((count, antennas), np.complex64)
+    symbols = scratch2(count, antennas)
     for row in range(count):
         for first in range(0, antennas, 8):
             value = splat(0)

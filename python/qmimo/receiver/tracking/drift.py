@@ -8,11 +8,11 @@ from qmimo.arrays import Array
 from qmimo.dsp.filters import convolve, correlate
 from qmimo.dsp.jit import kernel
 from qmimo.link.link import Link
-from qmimo.receiver.alphabet import Alphabet
+from qmimo.receiver.alphabet import Alphabet, nearest
 from qmimo.receiver.detectors.posterior import gaussian_posterior, moments
 from qmimo.receiver.estimators.white import fit_taps
-from qmimo.receiver.pilots import Training
-from qmimo.receiver.spanning import equalised_span, partition
+from qmimo.receiver.pilots import training_on
+from qmimo.receiver.spanning import equalise_span, partition, tracked_span
 from qmimo.receiver.stages import Span
 from qmimo.receiver.tracking.phase import PhaseTracker
 
@@ -23,13 +23,14 @@ _CLOCK_ERROR = 30e-6
 def has_drifted(link: Link, alphabet: Alphabet, span: Span) -> bool:
     """Whether some user's timing is off, in this span, by enough to raise the noise by a twentieth."""
     variance = span.linear_variance
-    if (_CLOCK_ERROR * (link.payload_start / 2 + span.rows.stop)) ** 2 < 0.15 * variance.min():
+    if (_CLOCK_ERROR * (link.payload_start / 2 + span.rows.stop)) ** 2 < 0.15 * min(variance.tolist()):
         return False
     count = span.keep.stop - span.keep.start
-    decided = alphabet.nearest(span.linear)
+    decided = nearest(alphabet.tables, span.linear)
     error = _timing_error(span.linear, decided, alphabet.points, span.rotation, span.keep.start, span.keep.stop)
     # Beyond what the error of the channel estimate, and of this measurement, would give.
-    return bool((error > variance * (0.015 + 3.5 / link.pilot_length + 4 / count)).any())
+    least = np.maximum(variance, alphabet.spacing**2 / 60)  # far below that, noise does no harm
+    return bool((error > least * (0.015 + 3.5 / link.pilot_length + 4 / count)).any())
 
 
 @kernel
@@ -47,7 +48,7 @@ def _timing_error(symbols: Array, labels: Array, points: Array, rotation: Array,
 
 
 def follow_drift(
-    link: Link, alphabet: Alphabet, samples: Array, pilots: Array, channel: Array, tracker: PhaseTracker
+    link: Link, alphabet: Alphabet, samples: Array, channel: Array, pilots: Array, tracker: PhaseTracker
 ) -> list[Span]:
     """Short spans, each with its own channel, for a frame's ``samples`` and first ``channel`` at unit noise.
 
@@ -62,7 +63,7 @@ def follow_drift(
 
     channels = []
     for rows, keep in layout:
-        span = equalised_span(learner.payload(rows, channel), channel, rows, keep, tracker)
+        span = tracked_span(*equalise_span(learner.payload(rows, channel), channel), rows, keep, tracker)
         own = slice(rows.start + keep.start, rows.start + keep.stop)
         rotation[rows.start + keep.start : rows.stop] = span.rotation[keep.start :]
         mean, variance = moments(
@@ -76,7 +77,7 @@ def follow_drift(
     for (rows, keep), channel in zip(layout, channels):
         middle = start + rows.start + (keep.start + keep.stop) // 2
         channel = learner.refit(channel, middle - window // 2, middle + window // 2)
-        spans.append(equalised_span(learner.payload(rows, channel), channel, rows, keep, rotation[rows]))
+        spans.append(tracked_span(*equalise_span(learner.payload(rows, channel), channel), rows, keep, rotation[rows]))
     return spans
 
 
@@ -104,14 +105,14 @@ class _Learner:
     def refit(self, channel: Array, first: int, stop: int) -> Array:
         """One step of expectation-maximisation from ``channel``, on the symbols from ``first`` to ``stop``."""
         first, stop, length = max(first, 0), min(stop, len(self._symbols)), len(channel)
-        taps, count = np.ascontiguousarray(channel.transpose(0, 2, 1)), stop - first + length - 1
+        taps, count = channel.transpose(0, 2, 1).copy(), stop - first + length - 1
         before, after = max(first - length, 0), self._symbols[stop : stop + length]
         samples = self._samples[first : first + count].copy()
         if first:
             samples[: length - 1] -= convolve(self._symbols[before:first], taps, first - before, length - 1)
         if len(after):
             samples[stop - first :] -= convolve(after, taps, 0, length - 1)
-        training = Training(self._symbols[first:stop], length, count)
+        training = training_on(self._symbols[first:stop], length, count)
         training.gram[length - 1] += np.diag(self._doubt[first:stop].sum(0))
 
         # Power moves between neighbouring taps, so the prior is the present profile, smeared.

@@ -1,0 +1,76 @@
+"""The first run on a machine: say that compiling takes a while, and share it out among the cores."""
+
+import importlib
+import logging
+import multiprocessing
+import os
+import subprocess
+import sys
+from typing import Any
+
+from numba.core import event
+
+from qmimo.cores import available_cores
+
+ROUTINES: list[Any] = []
+_MOST_PROCESSES = 4
+
+
+class _Listener(event.Listener):
+    """numba calls this when it compiles, and not when it loads from its cache."""
+
+    told = shared = False
+
+    def on_start(self, started: Any) -> None:
+        dispatcher = started.data["dispatcher"]
+        function = dispatcher.py_func
+        if not function.__module__.startswith("qmimo.") or function.__name__ == "<lambda>":  # those take no time
+            return
+        if not self.told:
+            self.told = True
+            logging.getLogger("qmimo").warning("qmimo: compiling for this machine, once; this may take half a minute")
+        if not self.shared and dispatcher.stats.cache_path and any(r.__wrapped__ is function for r in ROUTINES):
+            self.shared = True
+            if available_cores() > 1 and multiprocessing.parent_process() is None and sys.executable:
+                _fill_cache(min(available_cores(), _MOST_PROCESSES))
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+_LISTENER = _Listener()
+event.register("numba:compile", _LISTENER)
+
+
+def _fill_cache(count: int) -> None:
+    """Compile every routine defined so far in ``count`` other processes. What they fail at is compiled here later."""
+    pending = sorted((r for r in ROUTINES if not r.linked), key=lambda r: len(r.__wrapped__.__code__.co_code))
+    command = [sys.executable, "-c", f"import {__name__} as module; module.compile_share()"]
+    environment, nowhere = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}, subprocess.DEVNULL
+    processes = []
+    try:
+        for share in range(count):
+            symbols = [routine.symbol for routine in pending[share::count]]
+            processes.append(
+                subprocess.Popen(command + symbols, env=environment, stdin=nowhere, stdout=nowhere, stderr=nowhere)
+            )
+        for process in processes:
+            process.wait()
+    except OSError:
+        pass
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def compile_share() -> None:
+    """Compile the routines named on the command line into the cache. Nothing is run, so callees need not exist."""
+    _LISTENER.shared = True
+    for symbol in sys.argv[1:]:
+        importlib.import_module(symbol.rsplit(".", 2)[0])
+    for routine in ROUTINES:
+        if routine.symbol not in sys.argv:
+            routine.link_to(1)
+    for routine in ROUTINES:
+        routine.link()
