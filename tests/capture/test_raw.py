@@ -89,6 +89,8 @@ def test_1024_files_are_read_under_the_usual_limit_of_open_files_and_1025_refuse
         ("x.cu8", b"12345678", {"antennas": 1025}, "limit of 1024"),
         ("x.cu8", b"12345678", {"requantize": 17}, "limit of 16"),
         ("x.cu8", b"12345678", {"variable": "x"}, "not a MATLAB file"),
+        ("x.cu8.GZ", b"12345678", {"format": "cu8"}, "is compressed; unpack it"),
+        ("x.npz", b"12345678", {}, "unzip it"),
         ("x.ri16", b"12345678", {}, "needs complex samples"),
     ],
 )

@@ -21,6 +21,7 @@ from qmimo.errors import QmimoError
 
 CONTAINERS = ("sigmf", "file-meta", "wav", "npy", "mat")
 _ARCHIVE = re.compile(r"\.sigmf(\.(tar|gz|xz|bz2|zip|tar\.gz|tar\.xz))?$", re.IGNORECASE)
+_COMPRESSED = (".gz", ".xz", ".bz2", ".zst", ".zip", ".7z")
 _SIGNATURES = {
     "wav": re.compile(rb"(RIFF|RIFX|RF64|BW64)....WAVE", re.DOTALL),
     "npy": re.compile(rb"\x93NUMPY"),
@@ -177,6 +178,11 @@ def _open_container(source: Source, container: str, antennas: int | None, variab
 
 
 def _open_raw(source: Source, encoding: Encoding | None, antennas: int | None) -> Capture:
+    # Read as raw samples, these would only seem to hold no frame.
+    if source.name.lower().endswith(".npz"):
+        raise QmimoError(f"{source.name} is an archive of arrays; unzip it, and name the .npy file with the samples")
+    if source.name.lower().endswith(_COMPRESSED):
+        raise QmimoError(f"{source.name} is compressed; unpack it, or pipe its raw samples to '-' with --format")
     encoding = encoding or encoding_from_extension(source.name)
     if encoding is None:
         raise QmimoError(f"{source.name}: its name does not tell its format; give --format, such as cf32, ci16 or cu8")
