@@ -9,6 +9,7 @@ from typing import Any
 from qmimo import limits
 from qmimo.cli.receiver_flags import add_receiver_flags
 from qmimo.cli.uplink_flags import LINK_FLAGS, adc_bits, add_impairment_flags, flag, impairment_flags, number, split
+from qmimo.cores import available_cores
 from qmimo.errors import QmimoError
 from qmimo.receiver.detectors import DETECTORS
 from qmimo.sweep import settings
@@ -91,7 +92,7 @@ def _sweep(arguments: argparse.Namespace, preset: dict[str, Any]) -> None:
 
     if arguments.workers is not None and arguments.scheduler is not None:
         raise QmimoError("give --workers or --scheduler, not both")
-    workers = limits.whole_number("workers", pools.local_cores() if arguments.workers is None else arguments.workers, 1)
+    workers = limits.whole_number("workers", available_cores() if arguments.workers is None else arguments.workers, 1)
     seed = preset.get("seed", 0) if arguments.seed is None else arguments.seed
     scenarios = plan(settings.grids(preset, _flags(arguments), arguments.quick), seed)
     points = [scenario.parameters | receiver for scenario in scenarios for receiver in scenario.receivers]

@@ -27,11 +27,6 @@ class Pool(NamedTuple):
     width: Callable[[], int]
 
 
-def local_cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def open_pool(workers: int, scheduler: str | None = None) -> AbstractContextManager[Pool]:
     """The cluster at ``scheduler``, or else ``workers`` local processes."""
     if scheduler is not None:
