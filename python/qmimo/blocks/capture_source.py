@@ -71,7 +71,8 @@ def _annotator(capture: Capture, path: PathName | None, link: Link | None, overw
         raise QmimoError(f"{capture.name} embeds no link, and annotations need one")
     with contextlib.suppress(InterruptedError), AnnotationWriter(path, capture, known, overwrite=overwrite):
         raise InterruptedError  # only a trial, so that a bad path is refused before the flowgraph runs
-    files, gatherers = contextlib.ExitStack(), []
+    files = contextlib.ExitStack()
+    gatherers: list[FrameGatherer] = []
 
     def begin() -> None:
         writer = files.enter_context(AnnotationWriter(path, capture, known, overwrite=overwrite))

@@ -38,9 +38,11 @@ class _Writer(FrameSource):
         super().begin()
         self._outbox = Outbox()
 
-    def prepare(self, found: Found) -> Piece:
-        state = write_state({"burst": burst_state(found.burst), "dropped": found.dropped})
-        return packet(found.burst.samples, {STATE: state}, found.tags)
+    def prepare(self, frames: list[Found]) -> list[Piece]:
+        return [
+            packet(burst.samples, {STATE: write_state({"burst": burst_state(burst), "dropped": dropped})}, tags)
+            for burst, tags, dropped in frames
+        ]
 
     def hand_on(self, outputs: Sequence[Array]) -> list[int] | None:
         filled = self._outbox.write(self, outputs[0])

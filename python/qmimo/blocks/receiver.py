@@ -22,6 +22,9 @@ from qmimo.receiver.detection import detect_frame
 from qmimo.receiver.estimation import estimate_channel
 from qmimo.receiver.results import Packet, decode_packet
 
+# Small frames go to a thread together, up to so many samples on all antennas, because a hand-over takes time too.
+_BATCH_VALUES = 1 << 17
+
 
 class receiver(Hierarchy):
     """What `frame_sync`, `lmmse_estimator`, `packet_detector` and `packet_decoder` do in a row, with their parameters.
@@ -96,14 +99,23 @@ class _Stages(FrameSource):
         self._pool.shutdown(cancel_futures=True)
         self._health.conclude()
 
-    def prepare(self, found: Found) -> tuple[Found, Future[_Decoded]]:
-        return found, self._pool.submit(self._decode, found)
+    def prepare(self, frames: list[Found]) -> list[tuple[Found, Future[list[_Decoded | Exception]], int]]:
+        count = max(1, min(_BATCH_VALUES // frames[0].burst.samples.size, -(-len(frames) // self._workers)))
+        entries = []
+        for first in range(0, len(frames), count):
+            batch = frames[first : first + count]
+            future = self._pool.submit(list, map(self._decode, batch))
+            entries += [(found, future, place) for place, found in enumerate(batch)]
+        return entries
 
-    def _decode(self, found: Found) -> _Decoded:
+    def _decode(self, found: Found) -> _Decoded | Exception:
         link, options = self._link, self._options
-        estimate = estimate_channel(link, found.burst, options)
-        soft = detect_frame(link, found.burst, estimate, options)
-        packets = [decode_packet(link, llrs, metadata) for llrs, metadata in zip(soft.llrs, soft.metadata)]
+        try:
+            estimate = estimate_channel(link, found.burst, options)
+            soft = detect_frame(link, found.burst, estimate, options)
+            packets = [decode_packet(link, llrs, metadata) for llrs, metadata in zip(soft.llrs, soft.metadata)]
+        except Exception as error:
+            return error
         return _Decoded(packets, soft.symbols, estimate.faults)
 
     def hand_on(self, outputs: Sequence[Array]) -> list[int] | None:
@@ -112,18 +124,18 @@ class _Stages(FrameSource):
         wanted, deadline = len(outputs) > 1, time.monotonic() + PATIENCE
         filled = self._symbols.write(self, outputs[1]) if wanted else 0
         while self.queue and not self._symbols and time.monotonic() < deadline and not self._pdus.congested():
-            found, future = self.queue[0]
+            found, future, place = self.queue[0]
             try:
-                error = future.exception(0 if filled else PATIENCE)
+                decoded = future.result(0 if filled else PATIENCE)[place]
             except TimeoutError:
                 break
             self.pop()
-            if isinstance(error, Exception):
-                self.drop(f"frame {found.burst.index}: {describe(error)}")
+            if isinstance(decoded, Exception):
+                self.drop(f"frame {found.burst.index}: {describe(decoded)}")
                 continue
-            self._publish(found, future.result())
+            self._publish(found, decoded)
             if wanted:
-                self._queue_symbols(found, future.result().symbols)
+                self._queue_symbols(found, decoded.symbols)
                 filled = self._symbols.write(self, outputs[1], filled)
         return [0, filled][: len(outputs)]
 

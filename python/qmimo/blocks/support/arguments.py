@@ -4,11 +4,11 @@ from dataclasses import fields
 from typing import Any
 
 from qmimo import limits
+from qmimo.cores import available_cores
 from qmimo.errors import QmimoError, unknown
 from qmimo.link.link import Link
 from qmimo.receiver.detection import check_options
 from qmimo.receiver.options import Options
-from qmimo.receiver.workers import available_cores
 
 
 def check_link(link: object) -> None:

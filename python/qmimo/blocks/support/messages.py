@@ -11,12 +11,13 @@ from gnuradio import gr
 from qmimo.blocks.support.base import Block
 from qmimo.blocks.support.values import Pmt, symbol
 
-_BACKLOG = 512
+_BACKLOG = 2048
 _STALL_SECONDS = 10.0
 
 
 def _family(kind: type) -> list[type]:
-    return [kind, *(member for child in kind.__subclasses__() for member in _family(child))]
+    children: list[type] = kind.__subclasses__()
+    return [kind, *(member for child in children for member in _family(child))]
 
 
 def _blocks_by_alias() -> dict[str, Any]:

@@ -23,6 +23,7 @@ from qmimo.blocks.support.packets import Tag, read_tags
 from qmimo.blocks.support.tags import foreign
 from qmimo.link.link import Link
 from qmimo.receiver.pilots import pilots_of
+from qmimo.receiver.receiver import CHUNK_VALUES
 from qmimo.receiver.stages import Burst
 from qmimo.receiver.sync import FrameSync
 
@@ -54,33 +55,29 @@ class FrameSource(Source):
         sample_rate = limits.real_number("sample_rate", sample_rate or 0, 0, 1e15)
         super().__init__(name, outputs)
         self.queue: deque[Any] = deque()
+        self.capacity = max(buffer_items(vectors(antennas), link.frame_symbols, least_room) // link.frame_symbols, 1)
         self.search = _Search(name, link, antennas, self, live, sample_rate)
         self.closed = self._flushed = False
-        self._capacity = max(buffer_items(vectors(antennas), link.frame_symbols, least_room) // link.frame_symbols, 1)
         self._room = threading.Event()
 
-    def prepare(self, found: Found) -> Any:
-        """What is queued for a frame. Runs on the search's thread."""
+    def prepare(self, frames: list[Found]) -> list[Any]:
+        """What is queued for each of the frames. Runs on the search's thread."""
         raise NotImplementedError
 
     def hand_on(self, outputs: Sequence[Array]) -> list[int] | None:
         """Take from the queue, and give the items written to each output; None if there is nothing left to do."""
         raise NotImplementedError
 
-    @property
-    def full(self) -> bool:
-        return len(self.queue) >= self._capacity
-
     def pop(self) -> Any:
         item = self.queue.popleft()
         # Waking the search at half empty, not for each frame, lets it work on long chunks.
-        if 2 * len(self.queue) <= self._capacity and not self._room.is_set():
+        if 2 * len(self.queue) <= self.capacity and not self._room.is_set():
             self._room.set()
         return item
 
     def wait_for_room(self) -> bool:
         self._room.clear()
-        return not self.full or self._room.wait(PATIENCE)
+        return len(self.queue) < self.capacity or self._room.wait(PATIENCE)
 
     def begin(self) -> None:
         self.closed = self._flushed = False
@@ -111,9 +108,11 @@ class _Search(Block):
     ) -> None:
         super().__init__(name, [vectors(antennas)])
         self._link, self._antennas, self._live, self._sample_rate = link, antennas, live, sample_rate
-        items = buffer_items(vectors(antennas), link.frame_samples)
-        self.ask_input_buffer(items)
-        self._frames, self._largest_chunk = frames, max(items // 4, 1)
+        # The search keeps what it needs, so a buffer of many frames would only spoil the caches.
+        self.ask_input_buffer(buffer_items(vectors(antennas), link.frame_samples, 2))
+        self._frames = frames
+        # One chunk must not fill the queue, or a live receiver would drop frames that it has time for.
+        self._largest_chunk = min(CHUNK_VALUES // antennas, frames.capacity * link.frame_samples // 2)
         self.busy = threading.Lock()
 
     def begin(self) -> None:
@@ -164,16 +163,18 @@ class _Search(Block):
             self.busy.release()
 
     def _queue(self, bursts: list[Burst], may_drop: bool = False, early: bool = False) -> None:
-        link = self._link
+        link, queue = self._link, self._frames.queue
+        found: list[Found] = []
         for burst in bursts:
             if burst.sample < self._new_from:
                 continue
             if early:
                 self._new_from = burst.sample + link.pilot_length * link.samples_per_symbol // 2 + 1
             tags = self._tags.take(burst.sample, link.frame_samples)
-            if may_drop and self._frames.full:
+            if may_drop and len(queue) + len(found) >= self._frames.capacity:
                 self.drop(f"frame {burst.index}, because the receiver is slower than its live source")
             else:
-                self._frames.queue.append(self._frames.prepare(Found(burst, tags, self.dropped)))
-        if bursts:
+                found.append(Found(burst, tags, self.dropped))
+        if found:
+            queue.extend(self._frames.prepare(found))
             self._frames.wake()
