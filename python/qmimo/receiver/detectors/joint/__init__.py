@@ -8,8 +8,11 @@ from qmimo.arrays import Array
 from qmimo.receiver.detectors import umpa
 from qmimo.receiver.detectors.joint.iteration import Iteration
 from qmimo.receiver.detectors.joint.known import retry_failed
+from qmimo.receiver.detectors.posterior import bit_llrs
 from qmimo.receiver.options import Options
 from qmimo.receiver.stages import Detection, Observation
+
+_OVERLOAD = 0.8  # of `Outcome.load`
 
 
 def detect(observation: Observation, options: Options, prior: Array | None) -> Detection:
@@ -27,12 +30,22 @@ def detect(observation: Observation, options: Options, prior: Array | None) -> D
             return replace(start, fallback="the iteration diverged")
         if observation.drifting and (outcome.variance > start.variance[users]).any():
             return replace(start, fallback="the channel changes within the frame")
+        passed: dict[int, Array] = {}
         if observation.link.coding != "none":
-            outcome = retry_failed(observation.link, iteration, outcome, start.log_posterior, users)
+            outcome, passed = retry_failed(observation.link, iteration, outcome, start.log_posterior, users)
 
     log_posterior, symbols, variance = start.log_posterior.copy(), start.symbols.copy(), start.variance.copy()
-    log_posterior[..., users] = outcome.log_posterior
+    log_posterior[..., users] = np.log(outcome.probability)
+    for user, own in passed.items():
+        log_posterior[..., user] = own
+    if outcome.load > _OVERLOAD and not passed and _errors(log_posterior) >= _errors(start.log_posterior):
+        return replace(start, fallback="the users cannot be told apart")
     symbols[:, users], variance[users] = outcome.symbols, outcome.variance
     channel = np.zeros_like(observation.estimate.channel)
     channel[:, antennas[:, None], users] = outcome.channel
     return Detection(log_posterior, symbols, variance, channel)
+
+
+def _errors(log_posterior: Array) -> float:
+    """The bit errors that a posterior expects."""
+    return float(np.sum(1 / (1 + np.exp(np.minimum(np.abs(bit_llrs(log_posterior)), 50)))))

@@ -11,6 +11,7 @@ from qmimo.receiver.stages import Observation
 # all are equal, and the loop through it would otherwise have a gain above one.
 _MOST_LOCAL_DOUBT = 0.5
 _LEAST_NOISE = 2e-6  # of the antenna's power: what float32 can follow
+_MOST_DC_STEP = 0.3  # standard deviations of a sample about its prediction
 _BOTH = 1 + 1j
 
 
@@ -60,8 +61,12 @@ class Converters:
         self.linear *= (1 / gain).astype(np.float32)
         self.gain = gain * unit
         noise = np.maximum(estimate.noise_power[antennas] / self.gain**2, _LEAST_NOISE)
-        # Too low a guess would make the first scores overshoot.
-        table[lane.NOISE] = _BOTH * np.maximum(noise - distortion, 0.3 * noise)
+        # Only a sum of many paths has a Gaussian error. With few, a coarse ADC's samples can be fitted too well: the
+        # noise would seem to vanish, and the next scores would overshoot.
+        paths = estimate.tap_powers.sum() ** 2 / np.sum(estimate.tap_powers**2)
+        self._least_noise = np.maximum(0.5 * distortion / paths**2, _LEAST_NOISE)
+        table[lane.NOISE] = _BOTH * np.maximum(noise - distortion, (0.1 + 0.6 / paths) * noise)
+        self._distortion = distortion
         self.weight = np.tile(1 / noise, (2, 1))
         self.residual = np.empty_like(self.linear)
         self.curvature: Array | None = None
@@ -77,14 +82,17 @@ class Converters:
         for _ in range(6):
             table[lane.NOISE] = _BOTH * power
             sums = _total(lane.score_rows(levels, zeros, zeros, local, table, scores, curvatures))
-            self._learn_dc(sums, 1.0)
+            table[lane.DC] += _dc_step(sums)
             # Two levels hide the power, and leave it at one.
             ratio = _lanes(sums[lane.SCORE_POWER]) / np.maximum(_lanes(sums[lane.CURVATURE]), 1e-9)
             power *= np.where(self._two_levels, 1, ratio.clip(0.3, 3))
         count = np.maximum(_lanes(sums[lane.SEEN]) / 2, 1)
-        gain = np.sum((np.where(levels.real < lane.MISSING / 2, levels, 0) * scores.conj()).real, axis=0) / count
+        levels = np.where(levels.real < lane.MISSING / 2, levels, 0)
+        gain = np.maximum(np.sum((levels * scores.conj()).real, axis=0) / count, 0.05)
+        # The pilots' DC is already out of the levels, so what mean they have left is the signal's.
+        table[lane.DC] -= levels.sum(axis=0) / count / gain
         distortion = 2 * count / np.maximum(_lanes(sums[lane.CURVATURE]), 1e-3) - power
-        return power, np.maximum(gain, 0.05), np.maximum(distortion, 0)
+        return power, gain, np.maximum(distortion, 0)
 
     def start(self, predicted: Array) -> None:
         """Take the first prediction of z, (time, antennas)."""
@@ -124,21 +132,23 @@ class Converters:
                 *shared, (_BOTH * variance).astype(np.complex64), (_BOTH * share).astype(np.complex64)
             )
             sums.append(part)
-        self._learn(sums[0] + sums[1])
+        self._learn(sums[0] + sums[1], mean_doubt)
         return float(_lanes(sums[0] + sums[1])[lane.LOG_LIKELIHOOD].sum())
 
-    def _learn(self, sums: Array) -> None:
-        """One Newton step towards the most likely noise, DC and IQ imbalance."""
+    def _learn(self, sums: Array, doubt: Array) -> None:
+        """One Newton step towards the most likely noise, DC and IQ imbalance, given the symbols' mean ``doubt``."""
         table = self._table
         curvature, noise = _lanes(sums[lane.CURVATURE]), table[lane.NOISE].real
         change = (_lanes(sums[lane.SCORE_POWER]) - curvature) / np.maximum(_lanes(sums[lane.CURVATURE_SLOPE]), 1e-9)
-        table[lane.NOISE] = _BOTH * np.maximum(noise + change.clip(-0.7 * noise, 3 * noise), _LEAST_NOISE)
-        self._learn_dc(sums, self.damping)
-        table[lane.IQ] += self.damping * sums[lane.IMAGE] / (curvature * self._power / 2 + 100)
-
-    def _learn_dc(self, sums: Array, damping: float) -> None:
-        score, curvature = sums[lane.SCORE], sums[lane.CURVATURE] + _BOTH
-        self._table[lane.DC] += damping * (score.real / curvature.real + 1j * score.imag / curvature.imag)
+        # Any error in the doubt would pass for noise, so the step is weighed against how well the pilots knew it.
+        unknown = (0.2 * noise + 0.3 * self._distortion) ** 2
+        change = change.clip(-2 * noise, 6 * noise) * unknown / (unknown + (0.3 * doubt) ** 2)
+        # Until the symbols are fitted anew, a step meets the whole of the stand-in's weight.
+        damping = self.damping / (1 + doubt * self.weight[1])
+        step = damping * _dc_step(sums)
+        table[lane.DC] += step / np.maximum(np.abs(step) / (_MOST_DC_STEP * np.sqrt(noise + doubt)), 1)
+        table[lane.IQ] += damping * sums[lane.IMAGE] / (curvature * self._power / 2 + 100)
+        table[lane.NOISE] = _BOTH * np.maximum(noise + change.clip(-0.7 * noise, 3 * noise), self._least_noise)
 
     def output_gain(self, signal_power: Array) -> Array:
         """`gain` now that z has this power on each antenna: two levels let its scale wander."""
@@ -153,6 +163,11 @@ def _total(sums: Array) -> Array:
 def _lanes(sums: Array) -> Array:
     """I's and Q's sums together."""
     return sums.real + sums.imag
+
+
+def _dc_step(sums: Array) -> Array:
+    score, curvature = sums[lane.SCORE], sums[lane.CURVATURE] + _BOTH
+    return score.real / curvature.real + 1j * score.imag / curvature.imag
 
 
 def _lost(samples: Array, step: Array, low: Array) -> Array | None:

@@ -13,11 +13,16 @@ from qmimo.receiver.detectors.joint.symbols import Symbols
 from qmimo.receiver.stages import Detection, Observation
 
 _MOST_ITERATIONS = 30
-# The loop ends after so many iterations in a row that each gain less than so many nats a symbol.
+# The symbols have settled when they move by less than this share of their variance, and their precision by this much.
+_STILL, _STEADY = 0.1, 0.02
+_NEGLIGIBLE = 1e-5  # a mean variance of the symbols
+# The loop also ends after so many iterations in a row that neither gain so many nats a symbol nor leave less doubt.
 _PATIENCE, _LEAST_GAIN = 3, 0.03
 # The weight of the earlier iterations in the posterior. It keeps the doubt of a symbol that they disputed.
-_MEMORY = 0.5
+# While the doubt falls fast, they are out of date and count for less.
+_MEMORY, _SHORT_MEMORY = 0.6, 0.25
 _FIRST_DAMPING, _LEAST_DAMPING = 0.9, 0.3
+_MOST_LEVERAGE = 0.99
 
 
 @dataclass(frozen=True)
@@ -25,15 +30,18 @@ class Outcome:
     """One iteration's result, for the users and antennas in use.
 
     Attributes:
-        log_likelihood: Of the samples, each predicted from the others, in nats a payload symbol.
-        log_posterior, symbols, variance, channel: As in `Detection`.
+        probability: (points, time, users): the symbols' posterior.
+        symbols, variance, channel: As in `Detection`.
+        doubt: The posterior's mean variance.
+        load: The share of the samples' dimensions that doubtful symbols take up. Near 1, they fit anything.
     """
 
-    log_likelihood: float
-    log_posterior: Array
+    probability: Array
     symbols: Array
     variance: Array
     channel: Array
+    doubt: float
+    load: float
 
 
 class Iteration:
@@ -42,6 +50,7 @@ class Iteration:
     def __init__(
         self, observation: Observation, start: Detection, prior: Array | None, users: Array, antennas: Array
     ) -> None:
+        self.steps = 0
         self._link = link = observation.link
         self._payload = slice(link.payload_start, link.payload_start + link.payload_symbols)
         self._pilots = link.pilots[:, users]
@@ -62,43 +71,52 @@ class Iteration:
         converters.start(self._predict())
 
     def converge(self) -> Outcome | None:
-        """Iterate until nothing more is gained. Gives the likeliest outcome, or None if none was finite."""
-        best, probability, idle = None, None, 0
-        for turn in range(_MOST_ITERATIONS):
-            log_likelihood = self._step(track=self._carriers.moving or turn % 3 == 0)
-            if not np.isfinite(log_likelihood):
+        """Iterate until the symbols settle or nothing more is gained. None if no iteration was finite.
+
+        An iteration's outcome is kept if the samples are the likeliest so far, or the symbols less in doubt.
+        """
+        symbols, converters = self._symbols, self._converters
+        kept: Outcome | None = None
+        probability, likeliest, least_doubt, idle = None, -np.inf, np.inf, 0
+        for _ in range(_MOST_ITERATIONS):
+            mean, precision = symbols.posterior.mean, symbols.precision.mean()
+            log_likelihood = self._step(track=self._carriers.moving or self.steps % 3 == 0)
+            doubt = float(symbols.posterior.variance.mean())
+            if not np.isfinite(log_likelihood + doubt):
                 break
-            latest = self._symbols.posterior.probability
-            if probability is not None:
-                latest += np.float32(_MEMORY) * (probability - latest)
-            probability = latest
-            gain = log_likelihood - best.log_likelihood if best else np.inf
-            if gain > 0:
-                best = self._outcome(log_likelihood, probability)
-            else:
-                self._converters.damping = max(0.6 * self._converters.damping, _LEAST_DAMPING)
-            # A small gain is convergence. A loss may be an overshoot, which more damping gets a few turns to mend.
-            idle = 0 if gain > _LEAST_GAIN else idle + (2 if gain > 0 else 1)
-            if idle >= _PATIENCE:
+            memory = _SHORT_MEMORY if doubt < 0.7 * least_doubt else _MEMORY
+            probability = _mixed(probability, symbols.posterior.probability, memory)
+            gain = log_likelihood - likeliest
+            if kept is None or gain > 0 or doubt < kept.doubt:
+                kept = self._outcome(probability, doubt)
+            if gain <= 0:
+                converters.damping = max(0.6 * converters.damping, _LEAST_DAMPING)
+
+            still = np.mean(np.abs(symbols.posterior.mean - mean) ** 2) < _STILL * doubt + _NEGLIGIBLE
+            steady = doubt < _NEGLIGIBLE or abs(symbols.precision.mean() / precision - 1) < _STEADY
+            idle = 0 if gain > _LEAST_GAIN or doubt < 0.95 * least_doubt else idle + 1
+            # The first iteration still has the start's view of the ADC.
+            if (still and steady and self.steps > 1) or idle >= _PATIENCE:
                 break
-        return best
+            likeliest, least_doubt = max(likeliest, log_likelihood), min(least_doubt, doubt)
+        return kept
 
     def _step(self, track: bool) -> float:
+        """Gives the log-likelihood of the samples, each predicted from the others, in nats a payload symbol."""
+        self.steps += 1
         link, channel, converters, symbols = self._link, self._channel, self._converters, self._symbols
-        pilot_taps = channel.taps[::-1].conj().transpose(0, 2, 1)
+        pilot_taps = channel.taps[::-1].conj().transpose(0, 2, 1) if track else None
         channel.update(self._sent, link.payload_symbols * symbols.covariance, converters)
         pilots, rotation = self._sent[: link.pilot_length], self._carriers.rotation[self._payload]
         symbols.update(channel, converters, pilots, rotation, self.prior)
         power = channel.power
-        if track:
+        if pilot_taps is not None:
             gradient = convolve(converters.residual, pilot_taps, link.taps - 1, link.pilot_length)
             self._track_carriers(gradient, power.sum(axis=0) @ converters.weight[0])
 
         # The equaliser's leverage, shared among the antennas, gives the mean variance of a sample's prediction.
         weight, links = converters.weight[1], power.sum(axis=0)
-        share = symbols.sent_variance @ links * weight
-        leverage = np.minimum(symbols.leverage * share / share.sum(), 0.99)
-        mean_doubt = leverage / (1 - leverage) / weight
+        mean_doubt = _odds(symbols.sent_variance @ links * weight, symbols.leverage) / weight
         # The symbols' own variances spread that over time.
         local = np.zeros(link.frame_symbols, np.float32)
         local[link.payload_start :] = np.maximum(convolve(symbols.variance, power.sum(axis=2)[..., None])[:, 0].real, 0)
@@ -123,10 +141,28 @@ class Iteration:
         self._sent[self._payload] = self._symbols.sent
         return convolve(self._sent, self._channel.taps, 0, len(self._sent))
 
-    def _outcome(self, log_likelihood: float, probability: Array) -> Outcome:
+    def _outcome(self, probability: Array, doubt: float) -> Outcome:
         symbols, channel = self._symbols, self._channel
         gain = self._converters.output_gain(channel.power.sum(axis=(0, 1)))
         taps = (channel.taps * gain.astype(np.float32)).transpose(0, 2, 1) * self._carriers.at_pilots()
-        return Outcome(
-            log_likelihood, np.log(probability), symbols.equalised, symbols.squared_error().mean(axis=0), taps
-        )
+        variance = symbols.squared_error().mean(axis=0)
+        return Outcome(probability, symbols.equalised, variance, taps, doubt, symbols.leverage / len(gain))
+
+
+def _mixed(old: Array | None, new: Array, memory: float) -> Array:
+    if old is None:
+        return new
+    # Not as a difference from the old, in which the smallest probabilities would round to nothing.
+    mixed = old * np.float32(memory / (1 - memory))
+    mixed += new
+    mixed *= np.float32(1 - memory)
+    return mixed
+
+
+def _odds(shares: Array, total: float) -> Array:
+    """``shares``, scaled so that as odds their probabilities sum to ``total``. Newton's method, from below."""
+    total = min(total, _MOST_LEVERAGE * len(shares))
+    odds = shares * (total / shares.sum())
+    for _ in range(8):
+        odds *= 1 + (total - np.sum(odds / (1 + odds))) / np.sum(odds / (1 + odds) ** 2)
+    return odds

@@ -11,30 +11,30 @@ from qmimo.receiver.detectors.posterior import bit_llrs
 _IMPOSSIBLE = -1e9
 
 
-def retry_failed(link: Link, iteration: Iteration, outcome: Outcome, start: Array, users: Array) -> Outcome:
+def retry_failed(
+    link: Link, iteration: Iteration, outcome: Outcome, start: Array, users: Array
+) -> tuple[Outcome, dict[int, Array]]:
     """Iterate again for the ``users`` that fail their CRC, with the others known, for as long as more of them pass.
 
-    ``start`` is the first detector's log-posterior. A user keeps the posterior with which it passed, be it that one.
+    ``start`` is the first detector's log-posterior. Gives the last outcome, and for each user that passed the
+    log-posterior with which it did, be it that one.
     """
     passed: dict[int, Array] = {}
     while True:
         before = len(passed)
-        prior = np.zeros_like(outcome.log_posterior) if iteration.prior is None else iteration.prior.copy()
+        prior = np.zeros_like(outcome.probability) if iteration.prior is None else iteration.prior.copy()
         for column, user in enumerate(users):
-            if column in passed:
+            if user in passed:
                 continue
-            for candidate in [outcome.log_posterior[..., column], *([] if before else [start[..., user]])]:
+            for candidate in [np.log(outcome.probability[..., column]), *([] if before else [start[..., user]])]:
                 if (labels := known_labels(link, candidate, user)) is not None:
-                    passed[column] = candidate
+                    passed[user] = candidate
                     prior[..., column] = np.where(np.arange(len(prior))[:, None] == labels, 0, _IMPOSSIBLE)
                     break
         if len(passed) in (before, len(users)):
-            break
+            return outcome, passed
         iteration.prior = prior
         outcome = iteration.converge() or outcome
-    for column, log_posterior in passed.items():
-        outcome.log_posterior[..., column] = log_posterior
-    return outcome
 
 
 def known_labels(link: Link, log_posterior: Array, user: int) -> Array | None:

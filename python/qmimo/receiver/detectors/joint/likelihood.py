@@ -84,8 +84,9 @@ def _standardise(
         count, here = antennas - at, row * antennas + at
         level, mean = load_some(levels, here, count), load_some(predicted, here, count)
         doubt, weight = _doubt(table, at, count, local), load_some(table, WEIGHT * antennas + at, count)
-        mean = mean - doubt * weight * (load_some(linear, here, count) - mean)
+        store(work, 14 * at + _MEAN, mean)
         image = times(conjugate(mean), load_some(table, IQ * antennas + at, count))
+        mean = mean - doubt * weight * (load_some(linear, here, count) - mean)
         seen = if_less(level, 0.5 * MISSING, 1.0, 0.0)
         offset = (level - mean - image - load_some(table, DC * antennas + at, count)) * seen
 
@@ -101,7 +102,6 @@ def _standardise(
         store(work, 14 * at + _ABOVE, above)
         store(work, 14 * at + _SCALE, variance)
         store(work, 14 * at + _IS_NARROW, narrow)
-        store(work, 14 * at + _MEAN, mean)
         store(work, 14 * at + _IS_SEEN, seen)
     for at in range(0, 14 * antennas, 14 * 8):
         store(work, at + _SCALE, exp(-0.5 * log(0.5 * load(work, at + _SCALE))))

@@ -9,7 +9,8 @@ from qmimo.receiver.stages import Observation
 _BLOCK = 16
 # The variances of a symbol's phase step that are tried, in rad², and the log-likelihood by which one must beat none.
 _WALKS = np.concatenate([[0], np.logspace(-8, -2.5, 12)])
-_EVIDENCE = 2.0
+_EVIDENCE = 4.0
+_MOST_STEP = 0.05  # rms radians in one update: a coarse ADC's likelihood is a parabola only so far
 _SETTLED = 0.02  # a change of phase that matters no more than this share of the noise
 
 
@@ -58,9 +59,12 @@ class Carriers:
             offset, walk = smooth(centres, measured[:, user].copy(), weight[:, user].copy(), _WALKS)
             phase[:, user] = offset * self._time + np.interp(self._time, centres, walk)
         # A phase common to the whole frame is the channel's to correct.
-        phase -= np.sum((phase - self._phase) * information, axis=0) / weight.sum(axis=0)
-        self.moving = bool(np.mean((phase - self._phase) ** 2 * information, axis=0).max() > _SETTLED)
-        self._set(phase)
+        step = phase - self._phase
+        step -= np.sum(step * information, axis=0) / weight.sum(axis=0)
+        evidence = np.sum(step**2 * information, axis=0) + 1e-9
+        share = np.minimum(np.maximum(1 - _EVIDENCE / evidence, 0), _MOST_STEP / (step.std(axis=0) + 1e-9))
+        self.moving = bool(np.max(share * evidence) > _SETTLED * len(step))
+        self._set(self._phase + share * step)
 
 
 @kernel

@@ -75,9 +75,9 @@ class Symbols:
             self.sent_variance, self.leverage = variance * (1 - variance * gain), float(variance @ gain)
             self.equalised = (linear + self._local_pull) * (1 / self._local) * rotation.conj()
             metric = self._judge_pairs(pairs, solved, response, rotation, prior) if len(pairs) else None
-            self._denoise(precision * self._local, coverage, pairs[:, 0], metric, prior)
+            softening = self._denoise(precision * self._local, coverage, pairs[:, 0], metric, prior)
 
-            new, new_variance = self._extrinsic(linear, precision, rotation)
+            new, new_variance = self._extrinsic(linear, precision / np.mean(1 / softening), rotation)
             # A step larger than the variances allow shows errors that the posterior does not admit to.
             new_variance += np.maximum(_power(step).mean(axis=0) - 1 / gain, 0)
             self._belief = belief + np.float32(_DAMPING) * (new - belief)
@@ -101,9 +101,11 @@ class Symbols:
             halves.real, halves.imag[:, : power.shape[1] // 2] = power[:, ::2], -power[:, 1::2]
             local = convolve(converters.curvature[start:].view(np.complex64), halves, reach, count).real
             local = np.maximum(local, np.float32(1e-20))
+            local = np.maximum(local / local.mean(axis=0), np.float32(0.05))
+            # That holds for a matched filter, and less and less as the equaliser has interference to null.
+            local = 1 + (local - 1) * np.float32(max(1 - 1.5 * self.leverage / power.shape[1], 0))
             # The channel has absorbed part of every sample, and so has left that much less to the symbols.
-            left = np.mean(1 / (1 + channel.doubt[1] * converters.weight[1]))
-            local = np.maximum(local / local.mean(axis=0), np.float32(0.05)) * np.float32(left)
+            local *= np.float32(np.mean(1 / (1 + channel.doubt[1] * converters.weight[1])))
             self._local += np.float32(converters.damping) * (local - self._local)
             self._local_pull += np.float32(converters.damping) * ((local - 1) * self.sent - self._local_pull)
         if converters.seen[start:].min() == 1:
@@ -129,8 +131,11 @@ class Symbols:
 
     def _denoise(
         self, precision: Array, trust: Array | np.float32, paired: Array, metric: Array | None, prior: Array | None
-    ) -> None:
-        """The posterior, softened wherever a run of symbols lies further from the points than ``precision`` allows."""
+    ) -> Array:
+        """The posterior, softened wherever a run of symbols lies further from the points than ``precision`` allows.
+
+        Returns the factor by which it was softened.
+        """
         points, window = self._link.constellation, self._link.taps | 1
         trust = np.broadcast_to(trust, precision.shape)
         for again in (True, False):
@@ -145,7 +150,9 @@ class Symbols:
             if again:
                 surprise = uniform_filter1d((self.squared_error() * self.precision).mean(axis=1), window)
                 chance = np.float32(_CHANCE * (window * precision.shape[1]) ** -0.5)
-                trust = trust / np.maximum(surprise - chance, 1)[:, None]
+                softening = 1 / np.maximum(surprise - chance, 1)
+                trust = trust * softening[:, None]
+        return softening
 
     def squared_error(self) -> Array:
         """Of ``equalised``, as the posterior expects it."""
