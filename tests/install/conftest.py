@@ -73,8 +73,7 @@ class Machine:
         stem = self.top / "recording"
         assert main(["simulate", str(stem), "--frames", "2", "--overwrite"]) == 0
         sent = Path(f"{stem}.sent.jsonl").read_text()
-        # Each installation compiles the kernels for itself, which is quicker without optimisation.
-        received = self.run(command, "decode", f"{stem}.sigmf-meta", "--json", env={"NUMBA_OPT": "0"}, **options)
+        received = self.run(command, "decode", f"{stem}.sigmf-meta", "--json", **options)
         sent, received = ([json.loads(line)["payload"] for line in text.splitlines()] for text in (sent, received))
         assert len(sent) == 4 and received == sent
 

@@ -1,3 +1,4 @@
+import hashlib
 import shutil
 from pathlib import Path
 
@@ -5,6 +6,22 @@ import pytest
 
 pytestmark = pytest.mark.skipif(not shutil.which("cmake"), reason="CMake is not installed")
 ROOT = Path(__file__).resolve().parents[2]
+
+
+def lend_compiled_kernels(package, home):
+    """Spare an installed copy a compilation. numba names a cache after its source's folder, and checks its content."""
+
+    def name(folder):
+        return f"{folder.name}_{hashlib.sha1(bytes(folder)).hexdigest()}"
+
+    source = ROOT / "python/qmimo"
+    names = {name(init.parent): name(package / init.parent.relative_to(source)) for init in source.rglob("__init__.py")}
+    for cache in Path.home().glob(".cache/qmimo/*/*/*"):
+        if cache.name in names:
+            copy = home / cache.relative_to(Path.home()).with_name(names[cache.name])
+            copy.mkdir(parents=True)
+            for file in cache.glob("*.nb[ic]"):
+                shutil.copy(file, copy)
 
 
 def test_install_ctest_and_uninstall(machine):
@@ -22,6 +39,7 @@ def test_install_ctest_and_uninstall(machine):
     # Under /usr/local, GRC needs no hint.
     machine.assert_grc_has_the_blocks(prefix, env={"GRC_BLOCKS_PATH": str(prefix / "share/gnuradio/grc/blocks")})
     assert run(machine.python, "-m", "qmimo", "--version") == run(prefix / "bin/qmimo", "--version") != ""
+    lend_compiled_kernels(prefix / "lib/gr-qmimo/qmimo", machine.home)
     machine.assert_decodes(prefix / "bin/qmimo")
     installed = machine.files(prefix).keys()
     run(prefix / "bin/qmimo", "register")

@@ -36,5 +36,5 @@ def test_a_wheel_and_a_git_url_in_a_venv_that_sees_gnu_radio(machine):
     # Package and home read-only. Permissions do not bind root, so root becomes nobody.
     run("chmod", "-R", "a+rX,a-w", venv, machine.home)
     user = {"user": 65534, "group": 65534, "extra_groups": []} if os.geteuid() == 0 else {}
-    machine.assert_decodes(venv / "bin/qmimo", **user)
+    machine.assert_decodes(venv / "bin/qmimo", env={"NUMBA_OPT": "0"}, **user)  # which compiles sooner
     assert not list(machine.top.rglob("*.nbi"))
