@@ -2,8 +2,11 @@
 
 import argparse
 import json
+import signal
 import sys
-from contextlib import ExitStack, closing
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +18,7 @@ from qmimo.receiver.detectors import DETECTORS
 if TYPE_CHECKING:
     from qmimo.capture.capture import Capture
     from qmimo.link.link import Link
+    from qmimo.receiver.results import Packet
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -61,27 +65,50 @@ def run(arguments: argparse.Namespace) -> int:
         chunks = stack.enter_context(with_progress(capture))
         try:
             for frame in stack.enter_context(closing(receiver.decode(chunks))):
-                report.add(frame)
+                with _uninterrupted() if files or annotations else nullcontext():
+                    report.add(frame)
+                    for file, packet in zip(files, frame.packets):
+                        if packet.crc_ok is not False:
+                            file.write(packet.payload)
+                    if annotations:
+                        annotations.add(frame)
                 if arguments.json:
-                    lines = (json.dumps(vars(packet) | {"payload": packet.payload.hex()}) for packet in frame.packets)
-                    print("\n".join(lines), flush=capture.length is None)
-                for file, packet in zip(files, frame.packets):
-                    if packet.crc_ok is not False:
-                        file.write(packet.payload)
-                if annotations:
-                    annotations.add(frame)
+                    sys.stdout.write("".join(map(_json_line, frame.packets)))
+                    if capture.length is None or report.frames == 1:
+                        sys.stdout.flush()
         except KeyboardInterrupt:
             if capture.length is not None:  # Ctrl-C is how a live stream ends, so what came before it is kept
                 raise
         if not report.frames:
             # Leaving by an exception discards the empty outputs.
             stack.__exit__(EOFError, EOFError(), None)
-            print(f"qmimo: no frame found in {capture.name}; is the link the one that was sent?", file=sys.stderr)
+            hint = "check the link, the format, the order of I and Q, and the tuning"
+            print(f"qmimo: no frame found in {capture.name}; {hint}", file=sys.stderr)
             return 1
     report.warn()
     if not arguments.json:
         print(report.summary(capture))
     return 0
+
+
+def _json_line(packet: "Packet") -> str:
+    return json.dumps(vars(packet) | {"payload": packet.payload.hex()}) + "\n"
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C, so that a frame is in all of the files or in none."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    pending: list[int] = []
+    handler = signal.signal(signal.SIGINT, lambda number, _: pending.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if pending:
+        signal.raise_signal(signal.SIGINT)
 
 
 def _link(path: str | None, capture: "Capture") -> "Link":

@@ -24,7 +24,7 @@ class _Listener(event.Listener):
     def on_start(self, started: Any) -> None:
         dispatcher = started.data["dispatcher"]
         function = dispatcher.py_func
-        if not function.__module__.startswith("qmimo.") or function.__name__ == "<lambda>":  # those take no time
+        if not function.__module__.startswith("qmimo.") or function.__name__ == "entry":  # those take no time
             return
         if not self.told:
             self.told = True

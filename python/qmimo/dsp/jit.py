@@ -25,6 +25,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from qmimo.dsp import first_run
+from qmimo.dsp.baton import await_baton, pass_baton
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -103,7 +104,14 @@ class _Routine:
 
     def __call__(self, *arguments: Any) -> Any:
         if self._entry is None:
-            self._entry = _cached(lambda given: self(*given), lambda: iter([self]), nogil=True)
+
+            def entry(given: tuple[Any, ...]) -> Any:
+                pass_baton()
+                result = self(*given)
+                await_baton()
+                return result
+
+            self._entry = _cached(entry, lambda: iter([self]), nogil=True)
         return self._entry(arguments)
 
     def __reduce__(self) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 
 from qmimo.adc.quantizer import DISTORTION
 from qmimo.adc.survey import Survey, survey_rows
-from qmimo.arrays import Bytes1, Complex1, Complex2, Real1, Real2
+from qmimo.arrays import Bytes1, Complex1, Complex2, Complex3, Flags, Real1, Real2
 from qmimo.dsp.filters import plain
 from qmimo.dsp.jit import routine
 from qmimo.link.link import Link
@@ -27,18 +27,21 @@ def estimate_channel(link: Link, burst: Burst, options: Options) -> Estimate:
     pilots, samples, filtered = pilots_of(link), plain(burst.samples), link.samples_per_symbol > 1
     carrier = measure_carrier(pilots, samples) if burst.carrier is None else np.array(burst.carrier, float, order="C")
     told = burst.adc_bits if options.adc_bits is None else options.adc_bits
-    seen, learnt, offsets, dc, iq, codes = _estimate(pilots, samples, carrier, -1 if told is None else told, filtered)
-    bits = seen.bits if told is None else told
+    given = pilots, samples, carrier, -1 if told is None else told, filtered
+    channel, error, noise_power, prior, present, offsets, dc, iq, codes, seen_bits, level = _essentials(*given)
+    bits = seen_bits if told is None else told
     bits_in_rows = 0 if filtered else bits
-
-    channel, error, noise_power = learnt.channel, learnt.channel_error, learnt.noise_power
-    if options.estimator != "white" and learnt.present.any():
+    other_estimator = options.estimator != "white" and present.any()
+    other_level = 0 < bits_in_rows == seen_bits <= 6 and abs(level - 1) > 0.1
+    if other_estimator or other_level:
+        seen, learnt, *_ = _estimate(*given)
+    if other_estimator:
         module = importlib.import_module(f"qmimo.receiver.estimators.{options.estimator.replace('-', '_')}")
         symbols = rotated(pilots.still, offsets).symbols
-        channel, error = module.estimate(symbols, learnt.rows, learnt.prior, learnt.signal, learnt.noise, bits_in_rows)
+        channel, error = module.estimate(symbols, learnt.rows, prior, learnt.signal, learnt.noise, bits_in_rows)
         channel, error = plain(channel * learnt.scale[:, None]), error * learnt.scale**2
-    if 0 < bits_in_rows == seen.bits <= 6 and abs(learnt.level - 1) > 0.1:
-        gain, noise_power = at_payload_level(seen, bits, learnt.power, noise_power, learnt.level)
+    if other_level:
+        gain, noise_power = at_payload_level(seen, bits, learnt.power, noise_power, level)
         channel, error = plain(channel * gain[:, None]), error * gain**2
 
     faults = with_late_antennas(link, samples, named(codes))
@@ -46,14 +49,14 @@ def estimate_channel(link: Link, burst: Burst, options: Options) -> Estimate:
         faults |= {
             antenna: fault for antenna, fault in burst.faults.items() if fault != "weak" or antenna not in faults
         }
-    return Estimate(channel, error, noise_power, learnt.prior, learnt.present, carrier, offsets, dc, iq, bits, faults)
+    return Estimate(channel, error, noise_power, prior, present, carrier, offsets, dc, iq, bits, faults)
 
 
 @routine
 def _estimate(
     pilots: Pilots, samples: Complex2, carrier: Real2, bits: int, filtered: bool
 ) -> tuple[Survey, Learnt, Real1, Complex1, Complex1, Bytes1]:
-    """All that the usual frame needs, in one call. ``bits`` is −1 if they are to be learnt."""
+    """``bits`` is −1 if they are to be learnt."""
     stride, offsets = min((samples.size - 1) // _SURVEYED + 1, max(len(samples) // 512, 1)), significant(carrier)
     seen, training = survey_rows(samples, stride), rotated(pilots.still, offsets)
     raw = samples[: training.rows]
@@ -62,3 +65,13 @@ def _estimate(
     floor = 0.0 if filtered else 0.77 * DISTORTION[seen.bits if bits < 0 else bits]
     learnt = learn(pilots, training, raw, dc, iq, seen.power, floor)
     return seen, learnt, offsets, dc, iq, with_pilot_faults(adc_faults(seen, dc), learnt, filtered)
+
+
+@routine
+def _essentials(
+    pilots: Pilots, samples: Complex2, carrier: Real2, bits: int, filtered: bool
+) -> tuple[Complex3, Real1, Real1, Real2, Flags, Real1, Complex1, Complex1, Bytes1, int, float]:
+    """What the usual frame needs of `_estimate`. For a small one, handing over the rest would take as long again."""
+    seen, learnt, offsets, dc, iq, codes = _estimate(pilots, samples, carrier, bits, filtered)
+    channel, error, noise_power = learnt.channel, learnt.channel_error, learnt.noise_power
+    return channel, error, noise_power, learnt.prior, learnt.present, offsets, dc, iq, codes, seen.bits, learnt.level

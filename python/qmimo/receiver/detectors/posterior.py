@@ -7,7 +7,7 @@ import numpy as np
 
 from qmimo.arrays import Array, Complex1, Complex2, Real1, Single2, Single3
 from qmimo.dsp.filters import plain
-from qmimo.dsp.jit import kernel, routine
+from qmimo.dsp.jit import routine
 from qmimo.dsp.lanes import (
     exp,
     if_less,
@@ -47,7 +47,7 @@ def bit_llrs(log_posterior: Array, signs: Array = _AS_SENT) -> Array:
 
 def moments(log_posterior: Array, points: Array) -> tuple[Array, Array]:
     """The posterior means, (time, users), and each user's mean posterior variance."""
-    real, imaginary, variance = _moments(log_posterior, points)
+    real, imaginary, variance = _moments(np.ascontiguousarray(log_posterior, np.float32), plain(points))
     return real + 1j * imaginary, variance.mean(0, float)
 
 
@@ -109,8 +109,8 @@ def _bit_llrs(log_posterior: Single3, signs: Single2) -> Single2:
     return result
 
 
-@kernel
-def _moments(log_posterior: Array, points: Array) -> Array:
+@routine
+def _moments(log_posterior: Single3, points: Complex1) -> Single3:
     _, time, users = log_posterior.shape
     count, result = time * users, np.empty((3, time, users), np.float32)
     for at in range(0, count, 16):

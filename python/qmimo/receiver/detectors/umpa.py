@@ -18,8 +18,8 @@ def detect(observation: Observation, options: Options, prior: Array | None) -> D
 
     def detect_span(span: Span, prior: Array | None) -> Detection:
         automatic = options.feedback == "auto" and options.memory == 0
-        if options.feedback == "soft" or (automatic and _would_collapse(span, alphabet)):
-            return soft_feedback.detect_span(span, alphabet, prior, options.iterations or 7)
+        if soft := 7 if options.feedback == "soft" else automatic and _soft_iterations(span, alphabet):
+            return soft_feedback.detect_span(span, alphabet, prior, options.iterations or soft)
         if options.memory or options.rule != "max-log":
             from qmimo.receiver.detectors import trellis
 
@@ -29,9 +29,16 @@ def detect(observation: Observation, options: Options, prior: Array | None) -> D
     return by_span(observation, prior, detect_span)
 
 
-def _would_collapse(span: Span, alphabet: Alphabet) -> bool:
-    """Whether, for some user, interference costs the linear equaliser much and its decisions are unreliable."""
+def _soft_iterations(span: Span, alphabet: Alphabet) -> int:
+    """How many iterations of soft feedback this span needs; 0 if hard feedback will do.
+
+    Hard feedback collapses where interference costs the linear equaliser much and its decisions are unreliable. With
+    little interference it does not collapse, but it loses to that equaliser once too many decisions are wrong.
+    """
+    needed = 0
     for variance, gain in zip(span.linear_variance.tolist(), span.gram[len(span.gram) // 2].diagonal().tolist()):
-        if variance * gain.real > 1.4 and math.erfc(alphabet.spacing / (2 * variance**0.5)) > 1e-3:
-            return True
-    return False
+        wrong = math.erfc(alphabet.spacing / (2 * variance**0.5))
+        if variance * gain.real > 1.4 and wrong > 1e-3:
+            return 7
+        needed += (1 if wrong > 0.25 else -1) * (gain.real > 0)
+    return int(needed > 0)

@@ -61,8 +61,10 @@ def learn(
         live[antenna] = power[antenna] > 0 and varying[antenna] > 0
     fit, rounds = first_fit(training, correlated, pilots.cautious_prior), 0
     assumed, deaf = pool_noise(fit, training.rows, live, floor)
+    # Pilots that barely outnumber the taps cannot tell who is silent, and to miss a user is the worse mistake.
+    presume = len(training.symbols) < 1.25 * taps * users
     while True:
-        prior, present = learn_prior(pilots.profile, training.energy, fit, deaf)
+        prior, present = learn_prior(pilots.profile, training.energy, fit, deaf, presume)
         anyone = False
         for user in range(users):
             anyone |= present[user]
@@ -75,6 +77,10 @@ def learn(
             break
         assumed = noise
 
+    # The first fit lets a little of a strong user leak into a silent one; the last does not.
+    _, still_there = learn_prior(pilots.profile, training.energy, fit, deaf, presume)
+    for user in range(users):
+        present[user] &= still_there[user]
     scale, error, noise_power = reals(antennas, 0.0), reals(antennas, 0.0), reals(antennas, 0.0)
     for antenna in range(antennas):
         scale[antenna] = 0.0 if deaf[antenna] else power[antenna] ** 0.5

@@ -14,10 +14,11 @@ _NOTHING = 1e-12
 
 
 @routine
-def learn_prior(profile: Real2, energy: Real1, fit: Fit, deaf: Flags) -> tuple[Real2, Flags]:
+def learn_prior(profile: Real2, energy: Real1, fit: Fit, deaf: Flags, presume: bool) -> tuple[Real2, Flags]:
     """The power of each tap, (taps, users) summing to 1, and which users are present.
 
     The link's ``profile`` is kept as far as the measurement agrees with it, by James and Stein's rule.
+    With ``presume``, every user is taken as present and not weak.
     """
     (taps, users), evidence = profile.shape, fit.evidence
     gain = null = cross = square = summed = 1e-30
@@ -45,7 +46,9 @@ def learn_prior(profile: Real2, energy: Real1, fit: Fit, deaf: Flags) -> tuple[R
     for user in range(users):
         # A weak user must stand out even if the antennas share their noise, as they may share their distortion.
         power, surprise = tests[0, user], tests[1, user] * looks
-        if power >= strongest:
+        if presume:
+            present[user], power = True, max(power, 0.5 * strongest)
+        elif power >= strongest:
             present[user] = surprise > 4
         elif power > 0.05 * strongest:
             present[user] = surprise > (6 if power > 0.3 * strongest else 11)

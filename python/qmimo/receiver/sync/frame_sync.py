@@ -31,6 +31,7 @@ class _Found:
 
     time: float
     score: float
+    explained: float
     carrier: Array
     few: bool
 
@@ -117,7 +118,10 @@ class FrameSync:
             window = pick(self._rows(time), self._antennas)
             normalise(window, True)
             seen = seen._replace(confirmed=surprise_of_fit(self._pilots, window) >= CERTAIN)
-        if seen.confirmed:
+        # Inside a frame, it is either the next one after dropped samples, or the payload's end by chance.
+        span = self._link.frame_samples - (self._margin + 1) * self._period
+        inside = self._newest if self._newest and time < self._newest.time + span else None
+        if seen.confirmed and (not inside or 1 - seen.unexplained > 0.5 * inside.explained):
             self._accept(time, seen)
 
     def _try_expected(self, delay: int) -> None:
@@ -134,7 +138,7 @@ class FrameSync:
         time += seen.start * self._period
         if self._period > 1:
             time, seen = self._best_timing(time)
-        found = _Found(time, seen.score, seen.carrier, seen.few)
+        found = _Found(time, seen.score, 1 - seen.unexplained, seen.carrier, seen.few)
         self._found.append(found)
         if not found.few:
             # With a longer pause, a whole frame could hide in it, or be kept waiting.

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from qmimo.arrays import Array
+from qmimo.arrays import Array, Complex2, Real1
 from qmimo.dsp.filters import convolve, correlate
-from qmimo.dsp.jit import kernel
+from qmimo.dsp.jit import routine
+from qmimo.dsp.space import reals
 from qmimo.link.link import Link
-from qmimo.receiver.alphabet import Alphabet, nearest
+from qmimo.receiver.alphabet import Alphabet, Tables, nearest
 from qmimo.receiver.detectors.posterior import gaussian_posterior, moments
 from qmimo.receiver.estimators.white import fit_taps
 from qmimo.receiver.pilots import training_on
@@ -26,17 +27,16 @@ def has_drifted(link: Link, alphabet: Alphabet, span: Span) -> bool:
     if (_CLOCK_ERROR * (link.payload_start / 2 + span.rows.stop)) ** 2 < 0.15 * min(variance.tolist()):
         return False
     count = span.keep.stop - span.keep.start
-    decided = nearest(alphabet.tables, span.linear)
-    error = _timing_error(span.linear, decided, alphabet.points, span.rotation, span.keep.start, span.keep.stop)
+    error = _timing_error(alphabet.tables, span.linear, span.rotation, span.keep.start, span.keep.stop)
     # Beyond what the error of the channel estimate, and of this measurement, would give.
     least = np.maximum(variance, alphabet.spacing**2 / 60)  # far below that, noise does no harm
     return bool((error > least * (0.015 + 3.5 / link.pilot_length + 4 / count)).any())
 
 
-@kernel
-def _timing_error(symbols: Array, labels: Array, points: Array, rotation: Array, first: int, stop: int) -> Array:
+@routine
+def _timing_error(tables: Tables, symbols: Complex2, rotation: Complex2, first: int, stop: int) -> Real1:
     """Mueller and Müller's timing error, squared. An equaliser's own leftovers are symmetric, and cancel in it."""
-    result = np.empty(symbols.shape[1])
+    result, labels, points = reals(symbols.shape[1], 0.0), nearest(tables, symbols), tables.points
     for user in range(len(result)):
         error = np.complex64(0)
         for row in range(first + 1, stop):
