@@ -1,0 +1,54 @@
+"""The package as a whole: its layers, its public names and the examples in its docstrings."""
+
+import ast
+import doctest
+import importlib
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import qmimo
+
+ROOT = Path(qmimo.__file__).parent
+MODULES = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in sorted(ROOT.rglob("*.py"))}
+LAYERS = {"cli": 5, "blocks": 4, "sweep": 3, "receiver": 2, "uplink": 2, "capture": 2, "link": 1, "adc": 1, "dsp": 0}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+
+
+def test_imports_point_down_and_only_blocks_use_gnu_radio():
+    wrong = []
+    for name, path in MODULES.items():
+        own = name.split(".")[1]
+        for top, part, *_ in (parts + [""] for parts in imports(path) if own in LAYERS):
+            upward = top == "qmimo" and part != own and LAYERS.get(part, -1) >= LAYERS[own]
+            if upward or (top in ("gnuradio", "pmt") and own != "blocks"):
+                wrong.append((name, top, part))
+    assert wrong == []
+
+
+def test_the_public_names_are_the_released_ones():
+    assert sorted(qmimo.__all__) == ["Frame", "Link", "Packet", "QmimoError", "QmimoWarning", "Receiver"]
+    assert all(isinstance(getattr(qmimo, name), type) for name in qmimo.__all__)
+
+
+@pytest.mark.parametrize("command", ["decode", "sweep", "simulate", "demo"])
+def test_help_loads_nothing_slow(command):
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "qmimo", command, "--help"], capture_output=True)
+    loaded = {line.rpartition(b"|")[2].strip().decode() for line in done.stderr.splitlines()}
+    assert b"usage:" in done.stdout and "argparse" in loaded
+    assert not loaded & {"numba", "scipy", "gnuradio", "matplotlib", "sigmf"}
+
+
+@pytest.mark.parametrize("name", [name for name, path in MODULES.items() if ">>> " in path.read_text()])
+def test_the_examples_in_docstrings(name):
+    failed, attempted = doctest.testmod(importlib.import_module(name))
+    assert attempted and not failed
