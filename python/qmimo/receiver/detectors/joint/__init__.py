@@ -30,15 +30,14 @@ def detect(observation: Observation, options: Options, prior: Array | None) -> D
             return replace(start, fallback="the iteration diverged")
         if observation.drifting and (outcome.variance > start.variance[users]).any():
             return replace(start, fallback="the channel changes within the frame")
-        passed: dict[int, Array] = {}
         if observation.link.coding != "none":
-            outcome, passed = retry_failed(observation.link, iteration, outcome, start.log_posterior, users)
+            outcome = retry_failed(observation.link, iteration, outcome, start.log_posterior, users)
 
     log_posterior, symbols, variance = start.log_posterior.copy(), start.symbols.copy(), start.variance.copy()
     log_posterior[..., users] = np.log(outcome.probability)
-    for user, own in passed.items():
+    for user, own in outcome.passed.items():
         log_posterior[..., user] = own
-    if outcome.load > _OVERLOAD and not passed and _errors(log_posterior) >= _errors(start.log_posterior):
+    if outcome.load > _OVERLOAD and not outcome.passed and _errors(log_posterior) >= _errors(start.log_posterior):
         return replace(start, fallback="the users cannot be told apart")
     symbols[:, users], variance[users] = outcome.symbols, outcome.variance
     channel = np.zeros_like(observation.estimate.channel)

@@ -28,6 +28,7 @@ class Converters:
         curvature: (time, antennas made even): how much each sample tells, or None while all count the same.
         seen: (time,): the share of the antennas whose sample was not lost.
         gain: (antennas,): from z to the units of the samples.
+        misfit: How far the model is to be doubted, from 0 to 1/2: much, for a coarse ADC and few paths.
     """
 
     def __init__(self, observation: Observation, antennas: Array) -> None:
@@ -65,6 +66,7 @@ class Converters:
         # noise would seem to vanish, and the next scores would overshoot.
         paths = estimate.tap_powers.sum() ** 2 / np.sum(estimate.tap_powers**2)
         self._least_noise = np.maximum(0.5 * distortion / paths**2, _LEAST_NOISE)
+        self.misfit = min(float(np.mean(distortion)) / paths**2, 0.5)
         table[lane.NOISE] = _BOTH * np.maximum(noise - distortion, (0.1 + 0.6 / paths) * noise)
         self._distortion = distortion
         self.weight = np.tile(1 / noise, (2, 1))

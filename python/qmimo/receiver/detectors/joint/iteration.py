@@ -1,6 +1,6 @@
 """The loop over channel, symbols, carriers and ADCs, and when it stops."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ _PATIENCE, _LEAST_GAIN = 3, 0.03
 # The weight of the earlier iterations in the posterior. It keeps the doubt of a symbol that they disputed.
 # While the doubt falls fast, they are out of date and count for less.
 _MEMORY, _SHORT_MEMORY = 0.6, 0.25
+_MOST_LOSS = 2.0  # nats a symbol, past which less doubt is not believed
 _FIRST_DAMPING, _LEAST_DAMPING = 0.9, 0.3
 _MOST_LEVERAGE = 0.99
 
@@ -34,6 +35,7 @@ class Outcome:
         symbols, variance, channel: As in `Detection`.
         doubt: The posterior's mean variance.
         load: The share of the samples' dimensions that doubtful symbols take up. Near 1, they fit anything.
+        passed: For each user whose CRC has passed, by its number on the link, the log-posterior with which it did.
     """
 
     probability: Array
@@ -42,6 +44,7 @@ class Outcome:
     channel: Array
     doubt: float
     load: float
+    passed: dict[int, Array] = field(default_factory=dict)
 
 
 class Iteration:
@@ -66,28 +69,32 @@ class Iteration:
             self.prior,
             self._carriers.rotation[self._payload],
         )
+        self._first_probability = self._symbols.posterior.probability
         self._sent = np.zeros((link.frame_symbols, len(users)), np.complex64)
         converters.damping = _FIRST_DAMPING
         converters.start(self._predict())
 
     def converge(self) -> Outcome | None:
-        """Iterate until the symbols settle or nothing more is gained. None if no iteration was finite.
+        """Iterate until the symbols settle or nothing more is gained. None if it overflowed with nothing gained.
 
         An iteration's outcome is kept if the samples are the likeliest so far, or the symbols less in doubt.
         """
         symbols, converters = self._symbols, self._converters
         kept: Outcome | None = None
         probability, likeliest, least_doubt, idle = None, -np.inf, np.inf, 0
+        first_doubt = symbols.posterior.variance.mean()
         for _ in range(_MOST_ITERATIONS):
             mean, precision = symbols.posterior.mean, symbols.precision.mean()
             log_likelihood = self._step(track=self._carriers.moving or self.steps % 3 == 0)
             doubt = float(symbols.posterior.variance.mean())
-            if not np.isfinite(log_likelihood + doubt):
+            # The kernels turn NaN into plain ignorance, so what went into them is checked too.
+            if not np.isfinite(log_likelihood + symbols.precision.mean() + symbols.equalised.mean()):
+                kept = kept if kept is not None and kept.doubt < first_doubt else None
                 break
             memory = _SHORT_MEMORY if doubt < 0.7 * least_doubt else _MEMORY
             probability = _mixed(probability, symbols.posterior.probability, memory)
             gain = log_likelihood - likeliest
-            if kept is None or gain > 0 or doubt < kept.doubt:
+            if kept is None or gain > 0 or (gain > -_MOST_LOSS and doubt < kept.doubt):
                 kept = self._outcome(probability, doubt)
             if gain <= 0:
                 converters.damping = max(0.6 * converters.damping, _LEAST_DAMPING)
@@ -99,7 +106,10 @@ class Iteration:
             if (still and steady and self.steps > 1) or idle >= _PATIENCE:
                 break
             likeliest, least_doubt = max(likeliest, log_likelihood), min(least_doubt, doubt)
-        return kept
+        if kept is None:
+            return None
+        # What the start found likely is ruled out only as far as the model can be trusted.
+        return replace(kept, probability=_mixed(self._first_probability, kept.probability, converters.misfit))
 
     def _step(self, track: bool) -> float:
         """Gives the log-likelihood of the samples, each predicted from the others, in nats a payload symbol."""

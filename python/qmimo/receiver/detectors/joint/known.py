@@ -1,5 +1,7 @@
 """Users whose CRC has passed, and whose symbols are therefore known."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from qmimo.arrays import Array
@@ -11,13 +13,10 @@ from qmimo.receiver.detectors.posterior import bit_llrs
 _IMPOSSIBLE = -1e9
 
 
-def retry_failed(
-    link: Link, iteration: Iteration, outcome: Outcome, start: Array, users: Array
-) -> tuple[Outcome, dict[int, Array]]:
+def retry_failed(link: Link, iteration: Iteration, outcome: Outcome, start: Array, users: Array) -> Outcome:
     """Iterate again for the ``users`` that fail their CRC, with the others known, for as long as more of them pass.
 
-    ``start`` is the first detector's log-posterior. Gives the last outcome, and for each user that passed the
-    log-posterior with which it did, be it that one.
+    ``start`` is the first detector's log-posterior. A user keeps the posterior with which it passed, be it that one.
     """
     passed: dict[int, Array] = {}
     while True:
@@ -32,7 +31,7 @@ def retry_failed(
                     prior[..., column] = np.where(np.arange(len(prior))[:, None] == labels, 0, _IMPOSSIBLE)
                     break
         if len(passed) in (before, len(users)):
-            return outcome, passed
+            return replace(outcome, passed=passed)
         iteration.prior = prior
         outcome = iteration.converge() or outcome
 

@@ -136,8 +136,8 @@ def score_rows(
 
     Each sample is judged against its prediction from all other samples: ``predicted``, less the pull that this
     sample's own ``linear`` stand-in had on it. These are (rows, antennas) complex64, but ``local`` is (rows,) and
-    ``curvatures`` is float32 and may have a spare column. The sums are (runs of rows, 8, antennas): short runs keep
-    float32 exact enough. A row goes through several short loops, because a core can overlap their turns.
+    ``curvatures``, I's plus Q's, is float32 and may have a spare column. The sums are (runs of rows, 8, antennas):
+    short runs keep float32 exact enough. A row goes through several short loops, whose turns a core can overlap.
     """
     rows, antennas = levels.shape
     width = (antennas + 7) & ~7

@@ -1,0 +1,83 @@
+"""What the joint detector gains over umpa, with nothing told but the link."""
+
+import numpy as np
+import pytest
+from scipy.special import expit, ndtr
+
+PAPER = {"antennas": 100, "users": 10, "taps": 32, "payload_symbols": 2048}
+
+
+@pytest.mark.parametrize(
+    ("case", "gamp"),
+    [
+        (PAPER | {"modulation": "qpsk", "ebn0": -10}, 4.5e-3),
+        (PAPER | {"users": 25, "modulation": "qpsk", "ebn0": 0}, 2.7e-4),
+        (PAPER | {"bits": 2, "ebn0": 0}, 1.5e-5),
+        (PAPER, 3.2e-4),
+        (PAPER | {"pilot_length": 640, "frames": 3}, 7.7e-4),
+        (PAPER | {"modulation": "8psk", "ebn0": 20}, 4.1e-6),
+        (PAPER | {"modulation": "64qam", "ebn0": 20, "frames": 1}, 5.7e-2),
+        (PAPER | {"modulation": "64qam", "bits": 2, "ebn0": 20}, 6.9e-5),
+        ({"payload_symbols": 2048, "frames": 6}, 1.8e-3),
+        ({"antennas": 8, "users": 2, "modulation": "qpsk", "payload_symbols": 2048, "frames": 24}, 9.2e-4),
+    ],
+)
+def test_it_is_within_twice_the_ber_of_an_independent_gamp_receiver(uplink, case, gamp):
+    assert uplink(**case).receive().ber < max(2 * gamp, 2e-4)
+
+
+@pytest.mark.parametrize(
+    ("case", "factor"),
+    [
+        ({"guard": 0}, 10),
+        ({"impairments": {"carrier_offset": [2.5e-3, -2.5e-3], "phase_noise": 3e-3}}, 10),
+        ({"impairments": {"dc": 0.2, "gain": 3, "iq_gain": 1, "iq_phase": 5}}, 10),
+        ({"impairments": {"dead": [1], "noise_only": [3], "weak": [4], "silent": [2]}}, 5),
+        ({"impairments": {"gain": 6, "clipping": [0, 1]}, "bits": 2, "modulation": "64qam", "ebn0": 20}, 10),
+    ],
+    ids=["no guard", "carriers", "thresholds", "faults", "gains"],
+)
+def test_the_gain_survives_real_radios(uplink, case, factor):
+    frames = uplink(**case)
+    assert factor * frames.receive().ber < frames.receive("umpa").ber
+
+
+def test_the_gain_survives_line_of_sight_with_correlated_users_and_a_wrong_profile(uplink, tmp_path):
+    random = np.random.default_rng(0)
+    waves = np.exp(1j * np.pi * np.outer(np.arange(32), [-0.6, -0.1, 0.3, 0.7, 0.9]))
+    scatter = random.standard_normal((2, 8, 32, 5, 2)) @ [1, 1j] / np.sqrt(2 * 8 * 4)
+    scatter[:, 2] += np.sqrt(3 / 4) * waves  # the profile expects the strongest tap first
+    channels = np.sqrt(0.7) * scatter[..., :4] + np.sqrt(0.3) * scatter[..., 4:]
+    np.save(tmp_path / "channels.npy", channels)
+    assert np.corrcoef(channels[0].reshape(-1, 4).T)[np.triu_indices(4, 1)].real.mean() == pytest.approx(0.3, abs=0.05)
+    frames = uplink(impairments={"channels": [tmp_path / "channels.npy"]})
+    assert 4 * frames.receive().ber < frames.receive("umpa").ber
+
+
+def test_it_gains_on_measured_channels(uplink, shared):
+    for name in ("kuleuven-channels", "nist-channels"):
+        frames = uplink(frames=3, impairments={"channels": [shared / "public" / name]})
+        assert frames.receive().ber < 0.75 * frames.receive("umpa").ber
+
+
+def test_the_llrs_are_calibrated(uplink):
+    llrs = uplink(ebn0=2, frames=8).receive().llrs.ravel()
+    bins = np.digitize(np.abs(llrs), [1, 2, 3, 4, 6])
+    counted, predicted = np.bincount(bins, llrs < 0), np.bincount(bins, expit(-np.abs(llrs)))
+    assert predicted[:-1].min() > 30
+    np.testing.assert_array_less(np.abs(counted - predicted), 0.2 * predicted + 3 * np.sqrt(predicted))
+
+
+def test_without_a_quantizer_it_meets_the_matched_filter_bound(uplink):
+    frames = uplink(bits=0, ebn0=-11, modulation="qpsk", payload_symbols=4096)
+    energy = np.array([np.sum(np.abs(frame.channel) ** 2, axis=(0, 1)) for frame in frames.truth])
+    bound = ndtr(-np.sqrt(2 * energy * 10**-1.1)).mean()
+    assert 0.9 * bound < frames.receive().ber < 1.25 * bound
+
+
+def test_the_channel_is_learnt_from_the_whole_frame(uplink):
+    frames = uplink(bits=3, frames=1, impairments={"carrier_offset": 1e-3})
+    (truth,) = frames.truth
+    channel = truth.channel * truth.scale[:, None]
+    joint, umpa = (np.sum(np.abs(frames.receive(name).frames[0].channel - channel) ** 2) for name in ("joint", "umpa"))
+    assert joint < umpa / 2
