@@ -132,20 +132,28 @@ def reference(_):
     return met
 
 
+def correlated_channels(case, profile, rician):
+    """(frames, taps, antennas, users). Users share 0.3 of their power, and the direct path is on the third tap."""
+    random, shape = np.random.default_rng(1), (case.frames, case.taps, case.antennas, case.users + 1)
+    paths = random.standard_normal((*shape, 2)) @ [1, 1j] * np.sqrt(profile / profile.sum() / 2)[:, None, None]
+    cosines = random.uniform(-1, 1, (case.frames, 1, case.users + 1))
+    paths[:, 2] += np.sqrt(rician) * np.exp(1j * np.pi * np.arange(case.antennas)[:, None] * cosines)
+    return np.sqrt(0.7) * paths[..., 1:] + np.sqrt(0.3) * paths[..., :1]
+
+
 def arrays(_):
     base = Case(32, 4, 8, 160, "16qam", 1, 10, 12)
     with tempfile.TemporaryDirectory() as folder:
-        random = np.random.default_rng(1)
-        paths = random.standard_normal((base.frames, base.taps, base.antennas, base.users + 1, 2)) @ [1, 1j]
-        profile = np.sqrt(np.logspace(0, -3, base.taps))[:, None, None]
-        np.save(file := f"{folder}/correlated.npy", (0.7**0.5 * paths[..., 1:] + 0.3**0.5 * paths[..., :1]) * profile)
+        np.save(correlated := f"{folder}/correlated.npy", correlated_channels(base, np.logspace(0, -3, base.taps), 0))
+        np.save(all_three := f"{folder}/all.npy", correlated_channels(base, np.ones(base.taps), 10))
         met = True
         for name, impairments, link in [
             ("Rayleigh", {}, {}),
             ("line of sight, 10 dB", {"rician": 10}, {}),
-            ("correlation 0.3", {"channels": [file]}, {}),
+            ("correlation 0.3", {"channels": [correlated]}, {}),
             ("wrong profile", {"true_profile": "uniform"}, {}),
-            ("KU Leuven", {"channels": sorted(map(str, LEUVEN.glob("*-a.npy"))) + [str(LEUVEN / "dis-b.npy")]}, {}),
+            ("those three at once", {"channels": [all_three]}, {}),
+            ("KU Leuven", {"channels": [str(LEUVEN)]}, {}),
             ("NIST", {"channels": [str(NIST)]}, {}),
             ("guard = 0", {}, {"guard": 0}),
             ("carrier offsets", {"carrier_offset": 2.5e-3}, {}),

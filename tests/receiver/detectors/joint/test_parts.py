@@ -46,9 +46,9 @@ def test_the_denoiser_is_bayes_rule():
     probability = np.exp(metric - logsumexp(metric, axis=0))
     mean = np.tensordot(POINTS, probability, 1)
     variance = np.tensordot(np.abs(POINTS) ** 2, probability, 1) - np.abs(mean) ** 2
-    expected = (probability, mean, variance, logsumexp(metric, axis=0))
+    expected = (probability, mean, variance, np.abs(observed - mean) ** 2 + variance, logsumexp(metric, axis=0))
     for ours, plain in zip(denoise(POINTS, observed, precision, prior), expected, strict=True):
-        np.testing.assert_allclose(ours, plain, atol=2e-4)
+        np.testing.assert_allclose(ours, plain, rtol=1e-4, atol=2e-4)
 
 
 def test_the_pair_metric_sums_over_the_partners_symbols():

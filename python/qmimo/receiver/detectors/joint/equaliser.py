@@ -9,23 +9,23 @@ from qmimo.arrays import Array
 from qmimo.dsp.jit import helper, kernel
 from qmimo.dsp.lanes import conjugate, exp, load, log, maximum, splat, squared_magnitude, store, times
 
-_MOST_BINS = 8192
+_MOST_BINS, _SHORT_BINS = 8192, 512
 _MOST_VALUES = 2**21
 
 
 class Equaliser:
     """Solves (I + G·V)·u = gradient, for a Gram filter G, (2·taps − 1, users, users), over so many ``rows``.
 
-    A frame that is too long for one FFT goes in blocks with margins.
+    A frame that is too long for one FFT goes in blocks with margins. They are ``short`` if the response is.
     """
 
-    def __init__(self, gram: Array, rows: int) -> None:
+    def __init__(self, gram: Array, rows: int, short: bool = False) -> None:
         reach, users = len(gram) // 2, gram.shape[1]
-        most = max(min(_MOST_VALUES // users**2, _MOST_BINS), 16 * (reach + 1))
+        most = max(min(_MOST_VALUES // users**2, _SHORT_BINS if short else _MOST_BINS), 16 * (reach + 1))
         self._size = 8 * fft.next_fast_len(-(-min(rows, most) // 8), real=True)
         self._margin = 0 if rows <= self._size else self._size // 8
         self._reach = reach
-        lower = np.tril_indices(users)
+        lower = np.nonzero(np.tri(users))
         lags = np.zeros((len(lower[0]), self._size), np.complex64)
         lags[:, np.arange(-reach, reach + 1)] = gram[:, lower[0], lower[1]].T
         self._spectrum = fft.fft(lags, overwrite_x=True)

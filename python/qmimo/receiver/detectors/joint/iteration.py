@@ -9,7 +9,7 @@ from qmimo.dsp.filters import convolve
 from qmimo.receiver.detectors.joint.channel import Channel
 from qmimo.receiver.detectors.joint.converters import Converters
 from qmimo.receiver.detectors.joint.phase import Carriers
-from qmimo.receiver.detectors.joint.symbols import Symbols
+from qmimo.receiver.detectors.joint.symbols import Symbols, time_mean
 from qmimo.receiver.stages import Detection, Observation
 
 _MOST_ITERATIONS = 30
@@ -155,7 +155,7 @@ class Iteration:
         symbols, channel = self._symbols, self._channel
         gain = self._converters.output_gain(channel.power.sum(axis=(0, 1)))
         taps = (channel.taps * gain.astype(np.float32)).transpose(0, 2, 1) * self._carriers.at_pilots()
-        variance = symbols.squared_error().mean(axis=0)
+        variance = time_mean(symbols.posterior.squared_error)
         return Outcome(probability, symbols.equalised, variance, taps, doubt, symbols.leverage / len(gain))
 
 

@@ -11,6 +11,8 @@ from qmimo.receiver.detectors.joint.iteration import Iteration, Outcome
 from qmimo.receiver.detectors.posterior import bit_llrs
 
 _IMPOSSIBLE = -1e9
+# Symbols that were all but certain tell the others nothing new: the share of one user's that must have been in doubt.
+_LEAST_NEWS = 5e-3
 
 
 def retry_failed(link: Link, iteration: Iteration, outcome: Outcome, start: Array, users: Array) -> Outcome:
@@ -20,7 +22,7 @@ def retry_failed(link: Link, iteration: Iteration, outcome: Outcome, start: Arra
     """
     passed: dict[int, Array] = {}
     while True:
-        before = len(passed)
+        before, news = len(passed), 0.0
         prior = np.zeros_like(outcome.probability) if iteration.prior is None else iteration.prior.copy()
         for column, user in enumerate(users):
             if user in passed:
@@ -29,8 +31,9 @@ def retry_failed(link: Link, iteration: Iteration, outcome: Outcome, start: Arra
                 if (labels := known_labels(link, candidate, user)) is not None:
                     passed[user] = candidate
                     prior[..., column] = np.where(np.arange(len(prior))[:, None] == labels, 0, _IMPOSSIBLE)
+                    news += 1 - outcome.probability[labels, np.arange(len(labels)), column].mean()
                     break
-        if len(passed) in (before, len(users)):
+        if news < _LEAST_NEWS or len(passed) == len(users):
             return replace(outcome, passed=passed)
         iteration.prior = prior
         outcome = iteration.converge() or outcome

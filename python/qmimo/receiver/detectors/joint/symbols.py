@@ -12,13 +12,14 @@ from qmimo.receiver.detectors.joint.denoiser import denoise
 from qmimo.receiver.detectors.joint.equaliser import Equaliser
 from qmimo.receiver.detectors.joint.pairs import inverse, pair_metric, partners
 
-_CHANCE = 1.5
-_ROUNDS = 2
+_CHANCE = 1.5  # standard deviations by which a run of symbols may stray before it is doubted
+_ROUNDS = 2  # between equaliser and constellation, in each iteration
 _DAMPING = 0.8
 _VARIANCE_DAMPING = 0.6
 # The equaliser never trusts the symbols more than this, relative to its own noise. A few confident errors would
 # otherwise turn it into a bare canceller, which keeps them.
 _LEAST_SHARE = 0.15
+_MILD = 3.0  # a symbol's doubt over the matched filter's noise
 
 
 class Symbols:
@@ -60,7 +61,9 @@ class Symbols:
         # The channel was fitted to these very symbols, and so agrees with them more than the true one would.
         matched[rows] -= self.sent * (channel.error @ weight).astype(np.float32)
         gram = _gram(channel.taps, matched_filter)
-        equaliser = Equaliser(gram.transpose(0, 2, 1), len(matched))
+        # With little left to cancel, the equaliser's response is short, and so are the blocks that it needs.
+        mild = np.max(self._belief_variance * gram[reach].diagonal().real) < _MILD
+        equaliser = Equaliser(gram.transpose(0, 2, 1), len(matched), mild)
         pairs = partners(gram[reach], len(link.constellation))
         coverage = self._weigh_samples(channel, converters)
 
@@ -79,11 +82,11 @@ class Symbols:
 
             new, new_variance = self._extrinsic(linear, precision / np.mean(1 / softening), rotation)
             # A step larger than the variances allow shows errors that the posterior does not admit to.
-            new_variance += np.maximum(_power(step).mean(axis=0) - 1 / gain, 0)
+            new_variance += np.maximum(time_mean(step.real**2 + step.imag**2) - 1 / gain, 0)
             self._belief = belief + np.float32(_DAMPING) * (new - belief)
             self._belief_variance = variance + _DAMPING * (new_variance - variance)
         # The equaliser's doubt has a floor, which the channel must not be told of.
-        admitted = np.sqrt(np.minimum(self.posterior.variance.mean(axis=0) / self.sent_variance, 1), dtype=np.float32)
+        admitted = np.sqrt(np.minimum(time_mean(self.posterior.variance) / self.sent_variance, 1), dtype=np.float32)
         self.covariance = Equaliser(gram.transpose(0, 2, 1), 4 * link.taps).covariance(variance)
         self.covariance *= admitted[:, None] * admitted
         self.variance = self.variance + np.float32(_VARIANCE_DAMPING) * (self.posterior.variance - self.variance)
@@ -101,7 +104,7 @@ class Symbols:
             halves.real, halves.imag[:, : power.shape[1] // 2] = power[:, ::2], -power[:, 1::2]
             local = convolve(converters.curvature[start:].view(np.complex64), halves, reach, count).real
             local = np.maximum(local, np.float32(1e-20))
-            local = np.maximum(local / local.mean(axis=0), np.float32(0.05))
+            local = np.maximum(local / time_mean(local), np.float32(0.05))
             # That holds for a matched filter, and less and less as the equaliser has interference to null.
             local = 1 + (local - 1) * np.float32(max(1 - 1.5 * self.leverage / power.shape[1], 0))
             # The channel has absorbed part of every sample, and so has left that much less to the symbols.
@@ -137,36 +140,34 @@ class Symbols:
         Returns the factor by which it was softened.
         """
         points, window = self._link.constellation, self._link.taps | 1
-        trust = np.broadcast_to(trust, precision.shape)
-        for again in (True, False):
+
+        def judge(trust: Array | np.float32) -> None:
             self.precision = alone = precision * trust
             known = prior
             if metric is not None:
                 known = np.zeros((len(points), *precision.shape), np.float32) if prior is None else prior.copy()
-                known[..., paired] += metric * trust[:, paired]
+                known[..., paired] += metric * np.broadcast_to(trust, precision.shape)[:, paired]
                 alone = alone.copy()
                 alone[:, paired] = 0
             self.posterior = denoise(points, self.equalised, alone, known)
-            if again:
-                surprise = uniform_filter1d((self.squared_error() * self.precision).mean(axis=1), window)
-                chance = np.float32(_CHANCE * (window * precision.shape[1]) ** -0.5)
-                softening = 1 / np.maximum(surprise - chance, 1)
-                trust = trust * softening[:, None]
-        return softening
 
-    def squared_error(self) -> Array:
-        """Of ``equalised``, as the posterior expects it."""
-        return _power(self.equalised - self.posterior.mean) + self.posterior.variance
+        judge(trust)
+        surprise = uniform_filter1d(time_mean((self.posterior.squared_error * self.precision).T), window)
+        softening = 1 / np.maximum(surprise - np.float32(_CHANCE * (window * precision.shape[1]) ** -0.5), 1)
+        judge(trust * softening[:, None])
+        return softening
 
     def _extrinsic(self, linear: Array, precision: Array, rotation: Array) -> tuple[Array, Array]:
         """What the posterior adds to ``linear``, as a Gaussian with one variance for each user."""
-        share = np.clip(self.posterior.variance.mean(axis=0, dtype=float) * precision, _LEAST_SHARE, 0.95)
-        mean = (self.posterior.mean * rotation - share.astype(np.float32) * linear) / (1 - share).astype(np.float32)
-        return mean, share / (1 - share) / precision
+        share = np.clip(time_mean(self.posterior.variance).astype(float) * precision, _LEAST_SHARE, 0.95)
+        mean = self.posterior.mean * rotation
+        odds = share / (1 - share)
+        return mean + odds.astype(np.complex64) * (mean - linear), odds / precision
 
 
-def _power(values: Array) -> Array:
-    return values.real**2 + values.imag**2
+def time_mean(values: Array) -> Array:
+    """The mean down the columns. ``mean`` is several times slower for narrow arrays, and BLAS would start threads."""
+    return np.einsum("ij->j", values) / np.float32(len(values))
 
 
 def _gram(taps: Array, matched_filter: Array) -> Array:
