@@ -82,8 +82,9 @@ def run(arguments: argparse.Namespace) -> int:
         if not report.frames:
             # Leaving by an exception discards the empty outputs.
             stack.__exit__(EOFError, EOFError(), None)
-            hint = "check the link, the format, the order of I and Q, and the tuning"
-            print(f"qmimo: no frame found in {capture.name}; {hint}", file=sys.stderr)
+            hint = "check that, the link, the order of I and Q, and the tuning"
+            read_as = f"{capture.format} with {capture.antennas} antenna{'s' * (capture.antennas > 1)}"
+            print(f"qmimo: no frame found in {capture.name}, read as {read_as}; {hint}", file=sys.stderr)
             return 1
     report.warn()
     if not arguments.json:

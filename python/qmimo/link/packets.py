@@ -43,18 +43,22 @@ def to_labels(link: Link, bits: Array) -> Array:
     return np.ascontiguousarray((groups @ (1 << np.arange(link.bits_per_symbol - 1, -1, -1))).T)
 
 
-def unpack(link: Link, llrs: Array) -> Unpacked:
-    """The packet that one user's descrambled LLRs stand for. A failed CRC gives the whole payload field."""
-    if link.coding == "none":
-        return Unpacked(np.packbits(llrs > 0).tobytes(), None, None)
+def unpack(link: Link, llrs: Array, signs: Array | None = None) -> Unpacked:
+    """The packet that one user's descrambled LLRs stand for. A failed CRC gives the whole payload field.
+
+    ``signs`` is ``np.packbits(llrs > 0)``, where the caller has it already.
+    """
     size = link.payload_bytes + PACKET_OVERHEAD
     if link.coding == "ldpc":
         from qmimo.link.ldpc import transport_code
 
-        bits = transport_code(8 * size, link.frame_bits, link.code_rate, link.bits_per_symbol).decode(llrs)
-    else:
-        bits = llrs[: 8 * size] > 0
-    packet = np.packbits(bits).tobytes()
+        signs = np.packbits(
+            transport_code(8 * size, link.frame_bits, link.code_rate, link.bits_per_symbol).decode(llrs)
+        )
+    packet = (np.packbits(llrs > 0) if signs is None else signs).tobytes()
+    if link.coding == "none":
+        return Unpacked(packet, None, None)
+    packet = packet[:size]
     sequence, length = _HEADER.unpack_from(packet)
     field = packet[_HEADER.size : -4]
     crc_ok = zlib.crc32(packet[:-4]) == int.from_bytes(packet[-4:], "little") and length <= len(field)

@@ -7,13 +7,17 @@ from types import ModuleType
 
 import numpy as np
 
-from qmimo.arrays import Array
+from qmimo.arrays import Array, Bytes2, Flags, Single2, Single3
+from qmimo.dsp.jit import routine
+from qmimo.dsp.lanes import if_less, load, load_some, splat, store_some, total
 from qmimo.errors import QmimoError
 from qmimo.link.link import Link
-from qmimo.receiver.detectors.posterior import bit_llrs, symbol_prior
+from qmimo.receiver.detectors.posterior import marginals, symbol_prior
 from qmimo.receiver.observation import observe
 from qmimo.receiver.options import Options
 from qmimo.receiver.stages import Burst, Detection, Estimate, Observation, SoftFrame
+
+_BIT_WEIGHTS = (2.0 ** np.arange(15, -1, -1)).astype(np.float32)
 
 
 def check_options(link: Link, options: Options) -> None:
@@ -50,12 +54,11 @@ def run_detector(observation: Observation, options: Options) -> Detection:
 
 def soft_frame(observation: Observation, detection: Detection, options: Options) -> SoftFrame:
     link, burst, estimate = observation.link, observation.burst, observation.estimate
-    llrs = bit_llrs(detection.log_posterior, _scrambler_signs(link))
+    log_posterior = np.ascontiguousarray(detection.log_posterior, np.float32)
+    llrs, signs = _descrambled(log_posterior, _scrambler_signs(link), estimate.present)
     metadata = []
     measures = zip(estimate.present.tolist(), detection.variance.tolist(), observation.offsets.tolist())
     for user, (present, variance, offset) in enumerate(measures):
-        if not present:
-            llrs[user] = 0
         metadata.append(
             {
                 "frame": burst.index,
@@ -69,7 +72,26 @@ def soft_frame(observation: Observation, detection: Detection, options: Options)
             }
         )
     channel = estimate.channel if detection.channel is None else detection.channel
-    return SoftFrame(llrs, detection.symbols, channel, metadata)
+    if burst.excess is not None:
+        channel = np.ascontiguousarray(channel[:, : burst.excess.shape[1]])
+    return SoftFrame(llrs, detection.symbols, channel, metadata, signs)
+
+
+@routine
+def _descrambled(log_posterior: Single3, scrambler: Single2, present: Flags) -> tuple[Single2, Bytes2]:
+    """`SoftFrame.llrs` and `SoftFrame.signs`."""
+    (users, bits), llrs = scrambler.shape, marginals(log_posterior)
+    signs, weights = np.empty((users, (bits + 7) >> 3), np.uint8), load(_BIT_WEIGHTS, 0)
+    for user in range(users):
+        for bit in range(0, bits, 16):
+            at, left = user * bits + bit, bits - bit
+            values = load_some(llrs, at, left) * load_some(scrambler, at, left) if present[user] else splat(0)
+            store_some(llrs, at, left, values)
+            word = int(total(if_less(0, values, weights, 0)))
+            signs[user, bit >> 3] = word >> 8
+            if left > 8:
+                signs[user, (bit >> 3) + 1] = word & 255
+    return llrs, signs
 
 
 @cache

@@ -9,6 +9,7 @@ from qmimo.dsp.jit import routine
 from qmimo.dsp.space import cleared3, reals
 from qmimo.link.link import Link
 from qmimo.receiver.alphabet import alphabet_of
+from qmimo.receiver.excess import with_excess
 from qmimo.receiver.pilots import pilots_of, rotated
 from qmimo.receiver.spanning import equalise_span, partition, tracked_span
 from qmimo.receiver.stages import Burst, Estimate, Observation
@@ -21,6 +22,7 @@ _CLICK = 100.0
 
 def observe(link: Link, burst: Burst, estimate: Estimate, track: bool = True) -> Observation:
     """Weight the antennas, cancel the pilots' tail, filter, and, if ``track``, follow the carriers and clocks."""
+    burst, estimate = with_excess(link, burst, estimate)
     known, alphabet, frame, start = pilots_of(link), alphabet_of(link), plain(burst.samples), link.payload_start
     offsets = estimate.pilot_offsets
     pilots = rotated(known.still, offsets).symbols if any(offsets.tolist()) else known.still.symbols

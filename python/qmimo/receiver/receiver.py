@@ -77,7 +77,7 @@ class Receiver:
     def _decode_burst(self, burst: Burst) -> Frame:
         estimate = estimate_channel(self.link, burst, self._options)
         soft = detect_frame(self.link, burst, estimate, self._options)
-        packets = [decode_packet(self.link, llrs, metadata) for llrs, metadata in zip(soft.llrs, soft.metadata)]
+        packets = [decode_packet(self.link, *user) for user in zip(soft.llrs, soft.metadata, soft.signs)]
         return Frame(
             burst.index, burst.sample, packets, soft.llrs, soft.symbols, soft.channel,
             estimate.noise_power, estimate.adc_bits or None, estimate.faults,

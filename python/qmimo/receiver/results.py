@@ -65,7 +65,7 @@ class Frame:
     faults: dict[int, str]
 
 
-def decode_packet(link: Link, llrs: Array, metadata: dict[str, Any]) -> Packet:
-    """The packet in one user's LLRs, given that user's entry in `SoftFrame.metadata`."""
-    content = unpack(link, llrs) if metadata["present"] else Unpacked(b"", False, None)
+def decode_packet(link: Link, llrs: Array, metadata: dict[str, Any], signs: Array | None = None) -> Packet:
+    """The packet in one user's LLRs, given that user's entries in `SoftFrame`."""
+    content = unpack(link, llrs, signs) if metadata["present"] else Unpacked(b"", False, None)
     return Packet(payload=content.payload, crc_ok=content.crc_ok, sequence=content.sequence, **metadata)

@@ -21,6 +21,7 @@ class Burst:
         carrier: (2, users): each user's offset in radians a symbol, and its variance. None if not yet measured.
         adc_bits: For an oversampled link, the resolution before filtering; 0 is unquantized.
         faults: For an oversampled link, what was wrong with each antenna before filtering.
+        excess: For an oversampled link, the output of the filter for the excess band, shaped like ``samples``.
     """
 
     samples: Array
@@ -29,6 +30,7 @@ class Burst:
     carrier: Array | None = None
     adc_bits: int | None = None
     faults: dict[int, str] = field(default_factory=dict)
+    excess: Array | None = None
 
 
 @dataclass
@@ -96,6 +98,7 @@ class Observation:
     """All that a detector may use.
 
     Attributes:
+        burst, estimate: With twice the antennas, if the excess band is used.
         pilots: (pilot_length, users), rotated by `Estimate.pilot_offsets`.
         spans: The payload, in order.
         offsets: (users,): carrier offsets in radians a symbol, as tracked over the whole frame.
@@ -139,9 +142,11 @@ class SoftFrame:
         symbols: (payload_symbols, users): equalised symbols.
         channel: (taps, antennas, users).
         metadata: For each user, the fields of `Packet` that do not depend on its bits, as plain values.
+        signs: (users, bytes): ``llrs > 0``, packed.
     """
 
     llrs: Array
     symbols: Array
     channel: Array
     metadata: list[dict]
+    signs: Array

@@ -6,8 +6,6 @@ from concurrent.futures import Future
 from queue import SimpleQueue
 from typing import TypeVar
 
-from qmimo.cores import available_cores as available_cores  # TEMP
-
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 

@@ -78,3 +78,9 @@ def test_noise_that_is_not_white_gives_no_frame(kind):
         "tone": np.exp(0.3j * time) + 0.01 * noise,
     }[kind]
     assert bursts(samples) == []
+
+
+def test_the_end_of_a_burst_is_not_taken_for_pilots_that_are_mostly_zero():
+    link = Link(users=2, taps=4, payload_symbols=256, pilots=np.kron(np.eye(2), [[6]] + [[0]] * 7))
+    sent = simulate(link, 8, 20, None, 6, gap=[60, 300])
+    assert [burst.sample for burst in bursts(joined(sent), link=link)] == [frame.sample for frame in sent]

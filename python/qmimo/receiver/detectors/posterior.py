@@ -24,8 +24,6 @@ from qmimo.dsp.lanes import (
 )
 from qmimo.link.constellations import label_bits
 
-_AS_SENT = np.zeros((0, 0), np.float32)
-
 
 def gaussian_posterior(points: Array, symbols: Array, variance: Array, prior: Array | None = None) -> Array:
     """The log-posterior of (time, users) ``symbols`` seen in Gaussian noise of each user's ``variance``."""
@@ -40,9 +38,9 @@ def symbol_prior(llrs: Array, bits_per_symbol: int) -> Array:
     return np.ascontiguousarray(np.einsum("pb,ktb->ptk", signs, groups))
 
 
-def bit_llrs(log_posterior: Array, signs: Array = _AS_SENT) -> Array:
-    """ln P(1)/P(0) of each bit as it was on the air, times its float32 sign if given: (users, bits)."""
-    return _bit_llrs(np.ascontiguousarray(log_posterior, np.float32), signs)
+def bit_llrs(log_posterior: Array) -> Array:
+    """ln P(1)/P(0) of each bit as it was on the air: (users, bits)."""
+    return marginals(np.ascontiguousarray(log_posterior, np.float32))
 
 
 def moments(log_posterior: Array, points: Array) -> tuple[Array, Array]:
@@ -68,7 +66,8 @@ def distances(points: Complex1, symbols: Complex2, variance: Real1) -> Single3:
 
 
 @routine
-def _bit_llrs(log_posterior: Single3, signs: Single2) -> Single2:
+def marginals(log_posterior: Single3) -> Single2:
+    """`bit_llrs` for compiled code."""
     points, time, users = log_posterior.shape
     bits, count = 0, time * users
     while 1 << bits < points:
@@ -102,10 +101,6 @@ def _bit_llrs(log_posterior: Single3, signs: Single2) -> Single2:
             for bit in range(bits):
                 result[np.uint64(user), np.uint64(row * bits + bit)] = llrs[np.uint64(16 * bit + lane)]
             row, user = (row + 1, 0) if user == users - 1 else (row, user + 1)
-    for at in range(0, signs.size, 16):
-        store_some(
-            result, at, signs.size - at, load_some(result, at, signs.size - at) * load_some(signs, at, signs.size - at)
-        )
     return result
 
 

@@ -20,6 +20,7 @@ from qmimo.receiver.sync.history import History
 from qmimo.receiver.sync.score import CERTAIN, scoring_of
 from qmimo.receiver.sync.search import Search, search_antennas
 from qmimo.receiver.sync.symbols import SymbolReader
+from qmimo.receiver.sync.timing import best_timing
 
 # Delays searched at a time. Whatever is searched beyond a frame may turn out to be needless.
 _STRETCH = 4096
@@ -27,13 +28,14 @@ _STRETCH = 4096
 
 @dataclass
 class _Found:
-    """A frame whose start is known. ``few`` is set if under half of the antennas hear it."""
+    """A frame whose start is known. See `Sighting`. ``inside`` is set if it starts inside the one before."""
 
     time: float
     score: float
     explained: float
     carrier: Array
     few: bool
+    inside: bool
 
 
 class FrameSync:
@@ -137,8 +139,9 @@ class FrameSync:
     def _accept(self, time: float, seen: Sighting) -> None:
         time += seen.start * self._period
         if self._period > 1:
-            time, seen = self._best_timing(time)
-        found = _Found(time, seen.score, 1 - seen.unexplained, seen.carrier, seen.few)
+            time, seen = best_timing(lambda at: self._look(at, 0.0, self._scoring.top, True), time, self._period)
+        inside = self._newest is not None and time < self._newest.time + self._link.frame_samples - self._period / 2
+        found = _Found(time, seen.score, 1 - seen.unexplained, seen.carrier, seen.few, inside)
         self._found.append(found)
         if not found.few:
             # With a longer pause, a whole frame could hide in it, or be kept waiting.
@@ -152,23 +155,6 @@ class FrameSync:
 
     def _look(self, time: float, least: float, claimed: float, anyway: bool) -> Sighting:
         return look(self._pilots, self._scoring, self._rows(time), self._antennas, least, claimed, anyway)
-
-    def _best_timing(self, time: float) -> tuple[float, Sighting]:
-        """The instant near ``time`` at which the taps leave the least unexplained, by two rounds of parabolas."""
-
-        def attempt(at: float) -> tuple[float, float, Sighting]:
-            seen = self._look(at, 0.0, self._scoring.top, True)
-            return seen.unexplained, at + seen.start * self._period, seen
-
-        tries = [attempt(time + quarter * self._period / 4) for quarter in (-2, -1, 0, 1)]
-        best = min(tries, key=lambda result: result[0])
-        for spacing in (self._period / 8, self._period / 24):
-            before, after = attempt(best[1] - spacing), attempt(best[1] + spacing)
-            tries = [before, best, after]
-            if (bend := before[0] - 2 * best[0] + after[0]) > abs(before[0] - after[0]) / 2:
-                tries.append(attempt(best[1] + spacing * (before[0] - after[0]) / (2 * bend)))
-            best = min(tries, key=lambda result: result[0])
-        return best[1], best[2]
 
     def _complete(self, found: _Found) -> bool:
         end = found.time + self._link.frame_samples
@@ -186,9 +172,19 @@ class FrameSync:
         span = self._link.frame_samples - (2 * self._margin + 2) * self._period
         return found.few and any(abs(o.time - found.time) < span and o.score > found.score for o in others)
 
+    def _has_payload(self, found: _Found) -> bool:
+        """Whether the signal goes on after the pilots. The end of a burst can look like pilots that are mostly zero."""
+        link = self._link
+        rows = self._reader.read(found.time, link.payload_start + min(link.payload_symbols, 16))
+        expected = min(link.pilot_length / self._pilots.still.energy.max(), 1.0)
+        power = (abs(rows) ** 2).sum(1)
+        return bool(power[link.payload_start :].mean() > 0.1 * expected * power[: link.pilot_length].mean())
+
     def _cut(self, found: _Found) -> Burst | None:
         link, sample = self._link, max(round(found.time), 0)
         missing = (found.time + link.frame_samples - self._history.end) / self._period
+        if found.inside and not self._has_payload(found):
+            return None
         if missing > link.taps + 1:
             warnings.warn(
                 f"the samples end inside the frame at sample {sample}, which is lost", QmimoWarning, stacklevel=2
@@ -198,5 +194,6 @@ class FrameSync:
         if self._period > 1:
             seen = survey(self._history.take(sample, min(link.frame_samples, 4096)))
             burst.adc_bits, burst.faults = seen.bits, named(adc_faults(seen, seen.mean))
+            burst.excess = self._reader.read(found.time, link.frame_symbols, excess=True)
         self._count += 1
         return burst

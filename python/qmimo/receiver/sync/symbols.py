@@ -8,6 +8,7 @@ from qmimo.dsp.lanes import load_some, splat, store_some
 from qmimo.dsp.space import scratch2
 from qmimo.link.link import Link
 from qmimo.link.pulses import pulse_reach, pulse_taps
+from qmimo.receiver.excess import excess_taps
 from qmimo.receiver.sync.history import History
 
 # Timing is resolved to this many parts of a sample.
@@ -27,15 +28,16 @@ class SymbolReader:
             self.reach = pulse_reach(link.pulse, link.rolloff) * self._period
             pulses = [pulse_taps(link.pulse, link.rolloff, self._period, part / _PARTS) for part in range(_PARTS)]
             # At unit gain for the pulse's peak, the channel stays in the units of the samples.
-            self._filters = (np.array(pulses) * pulses[0].max()).astype(np.float32)
+            excess = [excess_taps(link, part / _PARTS) for part in range(_PARTS)]
+            self._filters = (np.array([pulses, excess]) * pulses[0].max()).astype(np.float32)
 
-    def read(self, time: float, count: int) -> Array:
-        """(count, antennas) symbols, of which the first peaks at ``time`` in samples."""
+    def read(self, time: float, count: int, excess: bool = False) -> Array:
+        """(count, antennas) symbols, or their ``excess`` band, of which the first peaks at ``time`` in samples."""
         if self._period == 1:
             return self._history.take(int(time), count)
         start, part = divmod(round(time * _PARTS), _PARTS)
         samples = self._history.take(start - self.reach, (count - 1) * self._period + 2 * self.reach + 1)
-        return _decimate(samples, self._filters[part], self._period, count)
+        return _decimate(samples, self._filters[int(excess), part], self._period, count)
 
 
 @routine
