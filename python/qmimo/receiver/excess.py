@@ -1,8 +1,8 @@
 """The excess band of an oversampled link, as a second set of antennas.
 
 Sampling the pulse's matched filter once a symbol folds the two edges of the spectrum onto each other. For a user who
-is half a symbol off the common timing they cancel. A second filter, orthogonal to the pulse at every symbol shift, folds
-them with opposite signs: it keeps what the first loses, and its noise is independent of the first's.
+is half a symbol off the common timing they cancel. A second filter, orthogonal to the pulse at every symbol shift,
+folds them with opposite signs: it keeps what the first loses, and its noise is independent of the first's.
 """
 
 from dataclasses import replace
