@@ -1,0 +1,77 @@
+"""Where one thread's time goes, against the rate at which the machine multiplies matrices."""
+
+import math
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+from workload import LARGE, SMALL, Workload, seconds, table
+
+from qmimo import Link
+from qmimo.receiver.detection import run_detector, soft_frame
+from qmimo.receiver.estimation import estimate_channel
+from qmimo.receiver.observation import observe
+from qmimo.receiver.options import Options
+from qmimo.receiver.results import decode_packet
+from qmimo.receiver.sync import FrameSync
+from qmimo.receiver.sync.search import search_antennas
+
+
+def cgemm_rate() -> float:
+    """Real operations a second, on one thread."""
+    matrix = np.ones((1000, 1000), np.complex64)
+    with threadpool_limits(1):
+        return 8e9 / min(seconds(lambda: matrix @ matrix) for _ in range(5))
+
+
+def _filter_operations(time: int, taps: int, inputs: int, outputs: int) -> float:
+    """Those of overlap-save with blocks of four times the taps: 5·n·log2(n) an FFT, and 8 a multiply-add."""
+    size = 2 ** math.ceil(math.log2(4 * taps - 3))
+    blocks, fft = math.ceil(time / (size - taps + 1)), 5 * size * math.log2(size)
+    return blocks * ((inputs + outputs) * fft + 8 * size * inputs * outputs) + inputs * outputs * fft
+
+
+def _operations(link: Link, antennas: int) -> list[float]:
+    """The least that each stage's filters need. Solvers, tracking and decisions are left out."""
+    pilots, symbols, taps, users = link.pilot_length, link.payload_symbols, link.taps, link.users
+    return [
+        _filter_operations(pilots, 3 * taps, users, len(search_antennas(link, antennas))),
+        _filter_operations(pilots, taps, users, antennas),
+        _filter_operations(symbols, taps, antennas, users) + _filter_operations(symbols, 2 * taps, users, users),
+        _filter_operations(symbols, 2 * taps, users, users),
+        0,
+    ]
+
+
+def _times(work: Workload) -> list[float]:
+    link, options, sync = work.link, Options(), FrameSync(work.link, work.antennas)
+    spent, held = np.zeros(5), [None]
+
+    def timed(stage: int, function, *arguments):
+        spent[stage] += seconds(lambda: held.__setitem__(0, function(*arguments)))
+        return held[0]
+
+    def packets(observation, detection):
+        soft = soft_frame(observation, detection, options)
+        return [decode_packet(link, *user) for user in zip(soft.llrs, soft.metadata)]
+
+    count = 0
+    for frame in work.frames * 2:
+        for burst in timed(0, sync.push, frame.samples):
+            observation = timed(2, observe, link, burst, timed(1, estimate_channel, link, burst, options))
+            timed(4, packets, observation, timed(3, run_detector, observation, options))
+            count += 1
+    return list(spent / count)
+
+
+def stages(rounds: int) -> None:
+    rate = cgemm_rate()
+    names = ["Synchronisation", "Estimation", "Filters and tracking", "Detection", "LLRs and packets", "All"]
+    rows: list[list[object]] = [[name] for name in names]
+    for case in (LARGE, SMALL):
+        work = Workload(**case)
+        times = np.min([_times(work) for _ in range(rounds + 1)], 0).tolist()
+        operations = _operations(work.link, work.antennas)
+        for row, time, count in zip(rows, [*times, sum(times)], [*operations, sum(operations)]):
+            row += [f"{time * 1e3:.3g}", f"{count / time / rate:.0%}" if count else ""]
+    header = ["Stage", "Large, ms", "Share of `cgemm`", "Small, ms", "Share of `cgemm`"]
+    table(f"Stages on one thread, whose `cgemm` runs at {rate / 1e9:.0f} Gflop/s", header, rows)
