@@ -254,3 +254,11 @@ def test_metadata_is_what_gnu_radio_would_have_made_of_it():
     assert pmt.to_python(pmt.car(pdu)) == {**metadata, "h": 3, "i": True}
     for key in "abcdef":
         assert pmt.equal(pmt.dict_ref(pmt.car(pdu), pmt.intern(key), pmt.PMT_EOF), pmt.to_pmt(metadata[key]))
+
+
+def test_the_decoder_takes_someone_elses_llrs():
+    _, truth = simulate(LINK, 8, 2)
+    llrs = blocks.vector_source_f(np.ravel([2.0 * frame.sent.bits - 1 for frame in truth]).tolist())
+    packets = decode(llrs, blocks.stream_to_tagged_stream(4, 1, 512, "packet_len"), qmimo.packet_decoder(LINK))
+    assert packets.values("payload") == payloads_of(truth)
+    assert list(zip(packets.values("frame"), packets.values("user"))) == [(0, 0), (0, 1), (1, 0), (1, 1)]

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pmt
 import pytest
+from gnuradio.pdu import pdu_to_tagged_stream
 
 import qmimo
 from blocks.harness import (
@@ -335,8 +336,41 @@ def test_a_stopped_flowgraph_goes_on_when_started_again(receiving):
     for _ in range(2):
         before = len(packets)
         flowgraph.start()
-        wait_until(lambda: len(packets) > before + 20)  # noqa: B023
-        stop(flowgraph)
+        try:
+            wait_until(lambda: len(packets) > before + 20)  # noqa: B023
+        finally:
+            stop(flowgraph)
     assert all(packets.values("crc_ok"))
     sequences = packets.values("sequence")[::2]
     assert sequences == sorted(set(sequences))
+
+
+def test_a_locked_and_unlocked_flowgraph_goes_on(receiving):
+    flowgraph, packets = chain(qmimo.uplink_source(LINK, 8, 20, 3), *(stages := receiving(LINK, 8)))
+    flowgraph.start()
+    try:
+        for _ in range(3):
+            flowgraph.lock()
+            flowgraph.unlock()
+            before = len(packets)
+            wait_until(lambda: len(packets) > before + 20)  # noqa: B023
+    finally:
+        stop(flowgraph)
+    assert all(packets.values("crc_ok")) and not any(stage.error for stage in stages)
+
+
+def test_a_slow_stock_reader_holds_the_receiver_back(receiving, monkeypatch):
+    monkeypatch.setattr("qmimo.blocks.support.messages._BACKLOG", 50)
+    flowgraph, stages, sink = gr.top_block(), receiving(LINK, 8), blocks.vector_sink_c()
+    flowgraph.reader = reader = pdu_to_tagged_stream(gr.types.byte_t, "packet_len")
+    gate = Gate(1, allowed=0)
+    flowgraph.connect(source_of(simulate(LINK, 8, 4)[0], repeat=True), *stages)
+    flowgraph.msg_connect(stages[-1], "pdus", reader, "pdus")
+    flowgraph.connect(reader, blocks.uchar_to_float(), blocks.float_to_complex(), gate, sink)
+    flowgraph.start()
+    try:
+        wait_until(lambda: reader.nmsgs(pmt.intern("pdus")) >= 50)
+        wait_until(lambda: stands_still(lambda: reader.nmsgs(pmt.intern("pdus"))))
+        assert reader.nmsgs(pmt.intern("pdus")) < 600
+    finally:
+        stop(flowgraph)

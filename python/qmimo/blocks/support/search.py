@@ -128,7 +128,7 @@ class _Search(Block):
         chunk = inputs[0][: self._largest_chunk]
         with self.busy:
             if self._frames.closed:
-                return DONE
+                return DONE if self._frames.detail().done() else 0
             self._tags.add(foreign(read_tags(self.gateway, self._position, self._position + len(chunk))))
             self._queue(self._sync.push(chunk), may_drop=self._live)
             self._tags.skip_to(self._sync.oldest)
@@ -138,11 +138,12 @@ class _Search(Block):
         return 0
 
     def end(self) -> None:
-        self.ended = True
+        # A stop is no end of the stream. Readers that were told of one would quit as soon as they were started again.
+        self.ended = self.detail().done()
         self._frames.wake()
 
     def flush(self) -> None:
-        """Queue the last frames. The other half calls this: it outlives the stream's end, but not a stop."""
+        """Queue the last frames. The other half calls this, as it outlives the stream's end."""
         if not self.error:
             self._queue(self._sync.flush())
 
