@@ -14,12 +14,12 @@ from qmimo.receiver.stages import Detection, Observation
 
 _MOST_ITERATIONS = 30
 # The symbols have settled when they move by less than this share of their variance, and their precision by this much.
-_STILL, _STEADY = 0.1, 0.02
+_STILL, _STEADY = 0.04, 0.02
 _NEGLIGIBLE = 1e-5  # a mean variance of the symbols
 # The loop also ends after so many iterations in a row that neither gain so many nats a symbol nor leave less doubt.
 _PATIENCE, _LEAST_GAIN = 3, 0.03
 # The weight of the earlier iterations in the posterior. It keeps the doubt of a symbol that they disputed.
-# While the doubt falls fast, they are out of date and count for less.
+# At first, and while the doubt falls fast, they are out of date and count for less.
 _MEMORY, _SHORT_MEMORY = 0.6, 0.25
 _MOST_LOSS = 2.0  # nats a symbol, past which less doubt is not believed
 _FIRST_DAMPING, _LEAST_DAMPING = 0.9, 0.3
@@ -53,7 +53,7 @@ class Iteration:
     def __init__(
         self, observation: Observation, start: Detection, prior: Array | None, users: Array, antennas: Array
     ) -> None:
-        self.steps = 0
+        self._steps = 0
         self._link = link = observation.link
         self._payload = slice(link.payload_start, link.payload_start + link.payload_symbols)
         self._pilots = link.pilots[:, users]
@@ -85,13 +85,13 @@ class Iteration:
         first_doubt = symbols.posterior.variance.mean()
         for _ in range(_MOST_ITERATIONS):
             mean, precision = symbols.posterior.mean, symbols.precision.mean()
-            log_likelihood = self._step(track=self._carriers.moving or self.steps % 3 == 0)
+            log_likelihood = self._step(track=self._carriers.moving or self._steps % 3 == 0)
             doubt = float(symbols.posterior.variance.mean())
             # The kernels turn NaN into plain ignorance, so what went into them is checked too.
             if not np.isfinite(log_likelihood + symbols.precision.mean() + symbols.equalised.mean()):
                 kept = kept if kept is not None and kept.doubt < first_doubt else None
                 break
-            memory = _SHORT_MEMORY if doubt < 0.7 * least_doubt else _MEMORY
+            memory = _SHORT_MEMORY if self._steps <= 3 or doubt < 0.7 * least_doubt else _MEMORY
             probability = _mixed(probability, symbols.posterior.probability, memory)
             gain = log_likelihood - likeliest
             if kept is None or gain > 0 or (gain > -_MOST_LOSS and doubt < kept.doubt):
@@ -103,7 +103,7 @@ class Iteration:
             steady = doubt < _NEGLIGIBLE or abs(symbols.precision.mean() / precision - 1) < _STEADY
             idle = 0 if gain > _LEAST_GAIN or doubt < 0.95 * least_doubt else idle + 1
             # The first iteration still has the start's view of the ADC.
-            if (still and steady and self.steps > 1) or idle >= _PATIENCE:
+            if (still and steady and self._steps > 1) or idle >= _PATIENCE:
                 break
             likeliest, least_doubt = max(likeliest, log_likelihood), min(least_doubt, doubt)
         if kept is None:
@@ -113,7 +113,7 @@ class Iteration:
 
     def _step(self, track: bool) -> float:
         """Gives the log-likelihood of the samples, each predicted from the others, in nats a payload symbol."""
-        self.steps += 1
+        self._steps += 1
         link, channel, converters, symbols = self._link, self._channel, self._converters, self._symbols
         pilot_taps = channel.taps[::-1].conj().transpose(0, 2, 1) if track else None
         channel.update(self._sent, link.payload_symbols * symbols.covariance, converters)
