@@ -113,7 +113,7 @@ class _Stages(FrameSource):
         try:
             estimate = estimate_channel(link, found.burst, options)
             soft = detect_frame(link, found.burst, estimate, options)
-            packets = [decode_packet(link, llrs, metadata) for llrs, metadata in zip(soft.llrs, soft.metadata)]
+            packets = [decode_packet(link, *user) for user in zip(soft.llrs, soft.metadata, soft.signs)]
         except Exception as error:
             return error
         return _Decoded(packets, soft.symbols, estimate.faults)

@@ -15,6 +15,8 @@ from qmimo.blocks.support.base import PATIENCE, Block, buffer_items, describe
 from qmimo.blocks.support.packets import LENGTH, Outbox, Piece, Tag, read_tags
 
 _LARGEST_BATCH = 256
+# Seconds of work on a packet below which more threads would only wait for the GIL.
+_WORTH_SHARING = 2e-3
 
 
 class TaggedBlock(Block):
@@ -38,7 +40,7 @@ class TaggedBlock(Block):
         self._pool: ThreadPoolExecutor | None = None
         self._partial: Piece | None = None
         self._filled = self._position = self._packets = 0
-        self._seen_a_tag = False
+        self._seen_a_tag, self._packet_seconds = False, _WORTH_SHARING
         self._warn_untagged = 16 * lengths[-1]
 
     def buffer_for(self, item: np.dtype, frame_items: int) -> int:
@@ -153,13 +155,16 @@ class TaggedBlock(Block):
 
         def share() -> None:
             for place in places:
+                before = time.thread_time()
                 try:
                     results[place] = self.process(self._packets + place, pieces[place])
                 except Exception as error:
                     results[place] = error
+                self._packet_seconds += (time.thread_time() - before - self._packet_seconds) / 4
 
         assert self._pool
-        helpers = [self._pool.submit(share) for _ in range(min(self._workers, len(pieces)) - 1)]
+        threads = min(self._workers, len(pieces)) if self._packet_seconds >= _WORTH_SHARING else 1
+        helpers = [self._pool.submit(share) for _ in range(threads - 1)]
         share()
         for helper in helpers:
             helper.result()

@@ -18,6 +18,10 @@ _MAKE_VECTOR = {"complex64": pmt.make_c32vector, "float32": pmt.make_f32vector}
 _capsule_address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
+# ctypes.memmove lets go of the GIL, and getting it back takes far longer than these copies.
+_copy = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t)(
+    ctypes.cast(ctypes.memmove, ctypes.c_void_p).value or 0
+)
 
 symbol = cache(pmt.intern)
 
@@ -31,7 +35,7 @@ def to_vector(array: Array, dtype: str) -> Pmt:
     """A uniform vector of the array's elements, the last axis running fastest."""
     array = np.ascontiguousarray(array, dtype)
     vector = _MAKE_VECTOR[dtype](array.size, 0)
-    ctypes.memmove(_address(vector), array.ctypes.data, array.nbytes)
+    _copy(_address(vector), array.ctypes.data, array.nbytes)
     return vector
 
 
@@ -41,7 +45,7 @@ def from_vector(vector: Pmt, dtype: str, shape: tuple[int, ...], name: str) -> A
     if not pmt.is_uniform_vector(vector) or pmt.length(vector) != array.size:
         raise QmimoError(f"the tag {name!r} must be a vector of {' x '.join(map(str, shape))} numbers")
     if (pmt.is_c32vector if dtype == "complex64" else pmt.is_f32vector)(vector):
-        ctypes.memmove(array.ctypes.data, _address(vector), array.nbytes)
+        _copy(array.ctypes.data, _address(vector), array.nbytes)
     else:
         array[...] = pmt.to_python(vector).reshape(shape)
     return array
@@ -55,7 +59,7 @@ def to_bytes(vector: Pmt) -> bytes:
 def from_bytes(data: bytes) -> Pmt:
     vector = pmt.make_u8vector(len(data), 0)
     if data:
-        ctypes.memmove(_address(vector), data, len(data))
+        _copy(_address(vector), data, len(data))
     return vector
 
 
