@@ -4,6 +4,7 @@
     python benchmarks/joint_grid.py arrays       # line of sight, correlated users, faulty front ends
     python benchmarks/joint_grid.py grid         # a seeded grid, on which joint must never be the worse
     python benchmarks/joint_grid.py packets      # LDPC packets at 1-bit 16-QAM
+    python benchmarks/joint_grid.py calibration  # errors counted and errors predicted, by the size of the LLR
 
 The exit status is 1 if a target is missed. Measured channels come from QMIMO_TEST_DATA (default ../shared).
 """
@@ -15,6 +16,7 @@ import tempfile
 import warnings
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -209,11 +211,29 @@ def packets(_):
     case = Case(100, 10, 32, 640, "16qam", 1, 10, 100, link={"coding": "ldpc", "code_rate": 0.9})
     umpa, joint = run(case)
     print(f"{case} of {joint.sent} packets, umpa delivers {umpa.delivered} and joint {joint.delivered}")
+    small = Case(16, 4, 8, 160, "16qam", 1, 10, 50, symbols=512, link={"coding": "ldpc", "code_rate": 0.75})
+    (retried,) = run(small, ["joint"])
+    with mock.patch("qmimo.receiver.detectors.joint.retry_failed", lambda link, iteration, outcome, *_: outcome):
+        (once,) = run(small, ["joint"])
+    print(f"{small} of {once.sent} packets, joint delivers {retried.delivered}, and {once.delivered} with no retries")
     return joint.delivered >= 0.99 * joint.sent
 
 
+def calibration(_):
+    edges, met = [1, 2, 4, 6, 9], True
+    for case in (Case(100, 10, 32, 640, "16qam", 1, 10, 16), Case(32, 4, 8, 160, "16qam", 1, 10, 32)):
+        llrs = run(case, ["joint"])[0].llrs.ravel()
+        bins = np.digitize(np.abs(llrs), edges)
+        counted, predicted = np.bincount(bins, llrs < 0), np.bincount(bins, np.exp(-np.logaddexp(0, np.abs(llrs))))
+        print(case)
+        for low, wrong, expected in zip([0, *edges], counted, predicted):
+            print(f"  |LLR| from {low}: {wrong:.0f} errors, {expected:.1f} predicted")
+        met &= 1 / 1.5 < counted.sum() / predicted.sum() < 1.5
+    return met
+
+
 def main():
-    parts = {part.__name__: part for part in (reference, arrays, grid, packets)}
+    parts = {part.__name__: part for part in (reference, arrays, grid, packets, calibration)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--cases", type=int, default=400, help="cases of the grid")

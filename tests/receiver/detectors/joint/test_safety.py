@@ -59,6 +59,14 @@ def test_it_is_no_worse_where_one_bit_leaves_only_a_few_patterns(uplink, modulat
     assert np.sum(joint - umpa) < min(3 * np.linalg.norm(joint - umpa), 0.15 * umpa.sum())
 
 
+@pytest.mark.parametrize("bits", [0, 1, 4])
+def test_a_click_in_the_payload_costs_next_to_nothing(uplink, bits):
+    frames = uplink(antennas=8, users=2, bits=bits, ebn0=0, frames=1)
+    clean = frames.receive().ber
+    frames.samples[frames.truth[0].start + 700, 3] = 1e5
+    assert frames.receive().ber <= 1.1 * clean + 3e-4
+
+
 def assert_fell_back(frames, reason):
     joint = frames.receive()
     assert {(packet.detector, packet.fallback) for packet in joint.packets} == {("umpa", reason)}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmimo.adc.survey import survey
+from qmimo.adc.survey import Survey, survey
 from qmimo.arrays import Array
 from qmimo.receiver.detectors.joint import likelihood as lane
 from qmimo.receiver.stages import Observation
@@ -12,6 +12,7 @@ from qmimo.receiver.stages import Observation
 _MOST_LOCAL_DOUBT = 0.5
 _LEAST_NOISE = 2e-6  # of the antenna's power: what float32 can follow
 _MOST_DC_STEP = 0.3  # standard deviations of a sample about its prediction
+_CLICK = 100.0  # times the power expected of an antenna
 _BOTH = 1 + 1j
 
 
@@ -37,11 +38,16 @@ class Converters:
         self._table = table = np.zeros((lane.TABLE_ROWS, len(antennas)), np.complex64)
         samples = np.take(observation.burst.samples, antennas, axis=1)
         grid = survey(samples)
+        if (clicks := _clicks(samples, grid, observation, antennas)) is not None:
+            samples[clicks] = 0
+            grid = survey(samples)
         # A pulse filter mixes many cells in each sample, and leaves nothing but noise of them.
         filtered = link.samples_per_symbol > 1
         step = np.where(filtered or not estimate.adc_bits, 0, grid.step)
         unit, centre = np.sqrt(grid.power), estimate.dc[antennas]
         lost = _lost(samples, step, grid.low)
+        if clicks is not None:
+            lost = clicks if lost is None else lost | clicks
         self.seen = np.ones(len(samples)) if lost is None else 1 - lost.mean(axis=1)
 
         samples -= centre
@@ -170,6 +176,18 @@ def _lanes(sums: Array) -> Array:
 def _dc_step(sums: Array) -> Array:
     score, curvature = sums[lane.SCORE], sums[lane.CURVATURE] + _BOTH
     return score.real / curvature.real + 1j * score.imag / curvature.imag
+
+
+def _clicks(samples: Array, grid: Survey, observation: Observation, antennas: Array) -> Array | None:
+    """Which of the payload's samples are too loud to be believed, (time, antennas); None if there are none."""
+    estimate = observation.estimate
+    power = estimate.noise_power + np.sum(np.abs(estimate.channel) ** 2, axis=(0, 2))
+    ceiling, centre = np.sqrt(_CLICK * power[antennas]), estimate.dc[antennas]
+    if (np.sqrt(2) * np.maximum(grid.high, -grid.low) + np.abs(centre) < ceiling).all():
+        return None
+    clicks = np.abs(samples - centre) > ceiling
+    clicks[: observation.link.payload_start] = False
+    return clicks if clicks.any() else None
 
 
 def _lost(samples: Array, step: Array, low: Array) -> Array | None:
