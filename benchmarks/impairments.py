@@ -36,6 +36,7 @@ CASES = {
     "--delay 0.5,": NO_DELAY,
     "--delay 1": NO_DELAY,
     "--clock-error 20,-20": NO_DELAY,
+    "--samples-per-symbol 2": "",
     "--samples-per-symbol 2 --delay 0.5,": f"--samples-per-symbol 2 {NO_DELAY}",
     "--samples-per-symbol 2 --delay 1": f"--samples-per-symbol 2 {NO_DELAY}",
     "--power-imbalance 10": "",
@@ -55,7 +56,7 @@ CASES = {
     f"{OSCILLATORS} {ANTENNAS}": NO_DELAY,
 }
 # The genie with the true channel needs known timing, so it cannot be run with these.
-MOVING = ("--carrier-offset", "--phase-noise", "--delay", "--clock-error", "--late")
+MOVING = ("--samples-per-symbol", "--carrier-offset", "--phase-noise", "--delay", "--clock-error", "--late")
 
 
 def error_rate(flags: str, ebn0: int) -> float:
