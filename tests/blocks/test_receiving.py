@@ -27,7 +27,7 @@ from blocks.harness import (
     wait_until,
 )
 from gnuradio import blocks, fec, gr
-from qmimo.blocks.support.values import make_pdu
+from qmimo.blocks.support.pdus import entries, make_pdu
 from qmimo.capture.open import open_capture
 from qmimo.receiver.options import Options
 
@@ -159,8 +159,10 @@ def test_the_uplink_source_needs_no_frame_sync(samples_per_symbol):
 def test_tags_stay_with_their_frames_packets(receiving):
     samples, truth = simulate(LINK, 8, 3)
     marks = [tag(0, "rx_time", (1000, 0.25)), tag(326, "first", "one"), tag(651, "last", "one")]
+    marks.append(tag(5, "frame", "not ours"))
     packets = decode(source_of(samples, marks), *receiving(LINK, 8))
     assert packets.values("payload") == payloads_of(truth)
+    assert packets.values("frame") == [0, 0, 1, 1, 2, 2]
     carried = [{key: packet[key] for key in ("rx_time", "first", "last") if key in packet} for packet in packets]
     assert carried == 2 * [{"rx_time": (1000, 0.25)}] + 2 * [{"first": "one", "last": "one"}] + 2 * [{}]
 
@@ -248,10 +250,11 @@ def test_a_stock_viterbi_decoder_takes_the_llrs_as_they_are():
 
 
 def test_metadata_is_what_gnu_radio_would_have_made_of_it():
-    metadata = {"a": None, "b": True, "c": False, "d": -(2**40), "e": 0.5, "f": "größe", "g": {3: "dead"}}
-    pdu = make_pdu({**metadata, "h": np.int64(3)}, b"\0\xff", {"a": pmt.PMT_T, "i": pmt.PMT_T})
+    metadata = {"a": None, "b": True, "c": False, "d": -(2**40), "e": 0.5, "f": "größe"}
+    further = {"g": {3: "dead"}, "i": pmt.make_tuple(pmt.from_uint64(2**63), pmt.from_double(0.1))}
+    pdu = make_pdu({**metadata, "h": np.int64(3)}, b"\0\xff", entries(further))
     assert pmt.is_pdu(pdu) and pmt.u8vector_elements(pmt.cdr(pdu)) == [0, 255]
-    assert pmt.to_python(pmt.car(pdu)) == {**metadata, "h": 3, "i": True}
+    assert pmt.to_python(pmt.car(pdu)) == {**metadata, "h": 3, "g": {3: "dead"}, "i": (2**63, 0.1)}
     for key in "abcdef":
         assert pmt.equal(pmt.dict_ref(pmt.car(pdu), pmt.intern(key), pmt.PMT_EOF), pmt.to_pmt(metadata[key]))
 

@@ -7,8 +7,9 @@ from qmimo import limits
 from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import Hierarchy
 from qmimo.blocks.support.messages import Inlet, Publisher
+from qmimo.blocks.support.pdus import read_pdu, to_dict
 from qmimo.blocks.support.tally import KEYS, Tally
-from qmimo.blocks.support.values import Pmt, read_pdu, to_dict
+from qmimo.blocks.support.values import Pmt
 from qmimo.link.link import Link
 
 

@@ -14,7 +14,8 @@ from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import DONE, Source, buffer_items, vectors
 from qmimo.blocks.support.messages import Publisher
 from qmimo.blocks.support.packets import Outbox, Tag, packet
-from qmimo.blocks.support.values import Pmt, make_pdu, read_pdu, symbol
+from qmimo.blocks.support.pdus import make_pdu, read_pdu
+from qmimo.blocks.support.values import Pmt, symbol
 from qmimo.errors import QmimoError
 from qmimo.link.link import Link
 from qmimo.uplink.transmitter import Transmitter

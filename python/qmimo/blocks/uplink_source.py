@@ -10,7 +10,7 @@ from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import DONE, PATIENCE, Source, buffer_items, vectors
 from qmimo.blocks.support.messages import Publisher
 from qmimo.blocks.support.packets import Outbox, Piece, packet
-from qmimo.blocks.support.values import make_pdu
+from qmimo.blocks.support.pdus import make_pdu
 from qmimo.link.link import Link
 from qmimo.uplink.channel import noise_power
 from qmimo.uplink.impairments import Impairments

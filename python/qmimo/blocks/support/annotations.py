@@ -4,7 +4,8 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
-from qmimo.blocks.support.values import Pmt, read_pdu
+from qmimo.blocks.support.pdus import read_pdu
+from qmimo.blocks.support.values import Pmt
 from qmimo.errors import QmimoError
 
 _KEYS = ("frame", "sample", "user", "present", "crc_ok", "sequence", "snr_db")

@@ -17,7 +17,8 @@ from qmimo.blocks.error_counter import error_counter
 from qmimo.blocks.receiver import receiver
 from qmimo.blocks.support.base import Block
 from qmimo.blocks.support.messages import Inlet
-from qmimo.blocks.support.values import Pmt, read_pdu
+from qmimo.blocks.support.pdus import read_pdu
+from qmimo.blocks.support.values import Pmt
 from qmimo.blocks.uplink_source import uplink_source
 from qmimo.errors import QmimoError
 from qmimo.link.link import Link

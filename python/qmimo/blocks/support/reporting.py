@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from qmimo.blocks.support.packets import Tag
-from qmimo.blocks.support.values import Pmt, make_pdu
+from qmimo.blocks.support.pdus import entries, make_pdu
+from qmimo.blocks.support.values import Pmt
 from qmimo.receiver.results import Packet
 
 # An antenna's fault is named once it has shown in so many more frames than not. In fewer, it may have been a fade.
@@ -16,12 +17,12 @@ def packet_pdus(
     packets: list[Packet], faults: dict[int, str], dropped: int, tags: list[Tag], only_good: bool
 ) -> list[Pmt]:
     """The PDUs of a frame's packets. Of upstream tags with the same key, the first is kept."""
-    upstream, pdus = {tag.key: tag.value for tag in reversed(tags)}, []
+    upstream = {tag.key: tag.value for tag in reversed(tags) if not hasattr(packets[0], tag.key)}
+    shared, pdus = entries({**upstream, "faults": faults, "dropped": dropped}), []
     for packet in packets:
         if not only_good or (packet.present and packet.crc_ok is not False):
-            metadata = {**vars(packet), "faults": faults, "dropped": dropped}
-            payload = metadata.pop("payload")
-            pdus.append(make_pdu(metadata, payload, upstream))
+            metadata = vars(packet).copy()
+            pdus.append(make_pdu(metadata, metadata.pop("payload"), shared))
     return pdus
 
 

@@ -1,9 +1,7 @@
 """PMTs to and from Python. Vectors are copied as memory: ``pmt.to_pmt`` converts them an element at a time."""
 
 import ctypes
-import struct
-from collections.abc import Callable, Mapping
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -61,53 +59,3 @@ def from_bytes(data: bytes) -> Pmt:
     if data:
         _copy(_address(vector), data, len(data))
     return vector
-
-
-@lru_cache(maxsize=256)
-def _serial_name(name: str) -> bytes:
-    text = name.encode()
-    return struct.pack(">BH", 0x02, len(text)) + text
-
-
-def _serial_table(values: Mapping[Any, Any]) -> bytes:
-    return b"".join([b"\x09\x07" + _serial(key) + _serial(value) for key, value in values.items()]) + b"\x06"
-
-
-# PMT's serial form, which is fixed because files and sockets carry it.
-_SERIAL: dict[type, Callable[[Any], bytes]] = {
-    type(None): lambda _: b"\x06",
-    bool: lambda value: b"\x00" if value else b"\x01",
-    int: lambda value: struct.pack(">Bq", 0x0D, value),
-    float: lambda value: struct.pack(">Bd", 0x04, value),
-    str: _serial_name,
-    dict: _serial_table,
-}
-
-
-def _serial(value: Any) -> bytes:
-    convert = _SERIAL.get(type(value))
-    return convert(value) if convert else _serial(value.item())
-
-
-def to_dict(values: Mapping[str, Any]) -> Pmt:
-    """A dictionary of plain values, made in one call: a call for each would cost as much as decoding a small frame."""
-    return pmt.deserialize_str(_serial_table(values))
-
-
-def make_pdu(metadata: Mapping[str, Any], payload: bytes, further: Mapping[str, Pmt] | None = None) -> Pmt:
-    """A PDU whose metadata has these plain values, and those of the ``further`` PMTs that have another key."""
-    table = to_dict(metadata)
-    for key, value in (further or {}).items():
-        if key not in metadata:
-            table = pmt.dict_add(table, symbol(key), value)
-    return pmt.cons(table, from_bytes(payload))
-
-
-def read_pdu(message: Pmt, keys: tuple[str, ...]) -> tuple[dict[str, Any], bytes]:
-    """Those of ``keys`` that a PDU's metadata has, as Python values, and its payload."""
-    if not (pmt.is_pair(message) and pmt.is_dict(pmt.car(message)) and pmt.is_u8vector(pmt.cdr(message))):
-        raise QmimoError("a message is not a PDU of bytes: a pair of a dictionary and a u8vector")
-    table, missing = pmt.car(message), pmt.PMT_EOF
-    found = {key: pmt.dict_ref(table, symbol(key), missing) for key in keys}
-    metadata = {key: pmt.to_python(value) for key, value in found.items() if not pmt.is_eof_object(value)}
-    return metadata, to_bytes(pmt.cdr(message))
