@@ -69,13 +69,13 @@ def _invert(bank: Complex1, users: int, size: int, precision: Real1, diagonal: C
 
 
 @routine
-def equalise(matched: Complex2, gram: Complex3, precision: Real1) -> tuple[Complex2, Real1]:
-    """(G + precision)^-1·matched, without the outer rows of `matched_filter`, and the mean of that inverse's diagonal.
+def inverse_filter(gram: Complex3, precision: Real1, rows: int) -> tuple[Complex1, int, Complex3]:
+    """The bank of (G + precision)^-1 for so many ``rows``, its FFT size, and its diagonal at each lag from 0.
 
-    They are the LMMSE estimate and each user's error variance, if user k's symbols have variance 1/precision[k].
+    That diagonal, (size, 1, users), is the autocorrelation of each user's LMMSE error.
     """
     lags, users, _ = gram.shape
-    reach, groups, error = lags >> 1, (users + 7) >> 3, reals(users, 0.0)
+    reach, groups = lags >> 1, (users + 7) >> 3
     # Filters multiply from the right, so this is G transposed.
     taps = cleared3(lags, users, users)
     for lag in range(lags):
@@ -94,12 +94,23 @@ def equalise(matched: Complex2, gram: Complex3, precision: Real1) -> tuple[Compl
         _invert(bank, users, size, precision, diagonal)
         response, ringing = spectra_taps(diagonal, size, 0, size, 1, users), False
         for user in range(users):
-            error[user], gain, tail = response[0, 0, user].real, gram[reach, user, user].real, 0.0
+            error, gain, tail = response[0, 0, user].real, gram[reach, user, user].real, 0.0
             for lag in range(size >> 2, (size >> 1) + 1):
                 tail += response[lag, 0, user].real ** 2 + response[lag, 0, user].imag ** 2
-            ringing |= gain * (1 + gain / precision[user]) * tail > 0.003 * error[user]
-        if not ringing or size > 2 * len(matched) or 2 * size > _LONGEST_BLOCK or 2 * bank.size > _MOST_VALUES:
-            break
+            ringing |= gain * (1 + gain / precision[user]) * tail > 0.003 * error
+        if not ringing or size > 2 * rows or 2 * size > _LONGEST_BLOCK or 2 * bank.size > _MOST_VALUES:
+            return bank, size, response
         size *= 2
-    count = len(matched) - 2 * reach
-    return apply_filter(matched, bank, size, size >> 2, size >> 2, users, reach, count), error
+
+
+@routine
+def equalise(matched: Complex2, gram: Complex3, precision: Real1) -> tuple[Complex2, Real1]:
+    """(G + precision)^-1·matched, without the outer rows of `matched_filter`, and the mean of that inverse's diagonal.
+
+    They are the LMMSE estimate and each user's error variance, if user k's symbols have variance 1/precision[k].
+    """
+    (bank, size, response), reach = inverse_filter(gram, precision, len(matched)), len(gram) >> 1
+    error, count = reals(len(precision), 0.0), len(matched) - 2 * reach
+    for user in range(len(error)):
+        error[user] = response[0, 0, user].real
+    return apply_filter(matched, bank, size, size >> 2, size >> 2, len(error), reach, count), error

@@ -88,7 +88,7 @@ def _look_up(labels: Array, points: Array, symbols: Array) -> None:
 
 
 @routine
-def _feed_back(residual: Complex2, response: Complex3, row: int, user: int, change: complex) -> None:
+def feed_back(residual: Complex2, response: Complex3, row: int, user: int, change: complex) -> None:
     time, users = residual.shape
     lags = response.shape[1]
     first = row - (lags >> 1)
@@ -113,7 +113,7 @@ def _first_sweep(residual: Array, rotation: Array, response: Array, points: Arra
                 metric += prior[label, row, user] if len(prior) else 0
                 if metric > best:
                     best, labels[row, user] = metric, label
-            _feed_back(residual, response, row, user, points[labels[row, user]] * rotation[row, user])
+            feed_back(residual, response, row, user, points[labels[row, user]] * rotation[row, user])
     return labels
 
 
@@ -216,7 +216,7 @@ def _sweeps(
                         if clear or size == _CANDIDATES:
                             break
                 if deciding and clear:
-                    _feed_back(residual, response, row, user, moves[count, 1])
+                    feed_back(residual, response, row, user, moves[count, 1])
                     labels[row, user], changed = options[count, 1], True
                 else:
                     doubters[count], sizes[count] = user, size
@@ -234,7 +234,7 @@ def _sweeps(
                         notes[noted, 3] = beliefs[at, option] - alone[at, option]
                         noted += 1
                 if deciding and choice:
-                    _feed_back(residual, response, row, user, moves[at, choice])
+                    feed_back(residual, response, row, user, moves[at, choice])
                     labels[row, user], changed = options[at, choice], True
             if changed:
                 for near in range(max(0, row - middle), min(time, row + middle + 1)):

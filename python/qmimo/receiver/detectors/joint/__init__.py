@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qmimo.arrays import Array
-from qmimo.receiver.detectors import umpa
+from qmimo.receiver.detectors import error_runs, umpa
 from qmimo.receiver.detectors.joint.iteration import Iteration
 from qmimo.receiver.detectors.joint.known import retry_failed
 from qmimo.receiver.detectors.posterior import bit_llrs
@@ -35,6 +35,9 @@ def detect(observation: Observation, options: Options, prior: Array | None) -> D
 
     log_posterior, symbols, variance = start.log_posterior.copy(), start.symbols.copy(), start.variance.copy()
     log_posterior[..., users] = np.log(outcome.probability)
+    # The loop can slide back into a run of errors. The start's metric can tell, unless the ADC is too coarse for it.
+    if observation.estimate.adc_bits not in (1, 2):
+        error_runs.keep_mended(observation.spans, observation.link.constellation, log_posterior, start.log_posterior)
     for user, own in outcome.passed.items():
         log_posterior[..., user] = own
     if outcome.load > _OVERLOAD and not outcome.passed and _errors(log_posterior) >= _errors(start.log_posterior):
