@@ -44,17 +44,18 @@ def command(work: Workload, recording: Path, repeats: int) -> Contender:
     return run
 
 
-def flowgraph(work: Workload, recording: Path, repeats: int) -> Contender:
-    """capture_source -> receiver -> a stock message sink, with the buffers that our blocks set."""
+def flowgraph(work: Workload, recording: Path, repeats: int, staged: bool = False) -> Contender:
+    """capture_source -> receiver, or its four stages, -> a stock message sink, with the buffers that our blocks set."""
     import pmt
 
     from gnuradio import blocks, gr
 
     def run() -> tuple[float, float]:
         top, store, source = gr.top_block(), blocks.message_debug(), qmimo.capture_source(str(recording))
-        receiver = qmimo.receiver(work.link, work.antennas)  # type: ignore[operator]
-        top.connect(source, receiver)
-        top.msg_connect(receiver, "pdus", store, "store")
+        kinds = (qmimo.frame_sync, qmimo.lmmse_estimator, qmimo.packet_detector) if staged else (qmimo.receiver,)
+        chain = [kind(work.link, work.antennas) for kind in kinds] + [qmimo.packet_decoder(work.link)] * staged
+        top.connect(source, *chain)
+        top.msg_connect(chain[-1], "pdus", store, "store")
         elapsed = seconds(top.run)
         pdus = map(store.get_message, range(store.num_messages()))
         payloads = [bytes(pmt.u8vector_elements(pmt.cdr(pdu))) for pdu in pdus]

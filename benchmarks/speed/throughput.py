@@ -20,7 +20,8 @@ def against_peers(folder: Path, rounds: int, sionna: str | None) -> None:
             "NumPy equaliser": contenders.numpy_equaliser(given),
         }
         try:
-            entries["flowgraph"] = contenders.flowgraph(work, recording, repeats)
+            entries["flowgraph, `receiver`"] = contenders.flowgraph(work, recording, repeats)
+            entries["flowgraph, four stages"] = contenders.flowgraph(work, recording, repeats, staged=True)
         except ImportError:
             print("\nGNU Radio is not installed, so there is no flowgraph.")
         if sionna:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from frames import receive, simulate
 
+from frames import receive, simulate
 from qmimo import Link
 from qmimo.link.pulses import pulse_taps
 from qmimo.receiver import observation

@@ -20,10 +20,8 @@ from qmimo.blocks.support.tags import USER
 from qmimo.link.link import Link
 from qmimo.receiver.detection import detect_frame
 from qmimo.receiver.estimation import estimate_channel
+from qmimo.receiver.receiver import BATCH_VALUES
 from qmimo.receiver.results import Packet, decode_packet
-
-# Small frames go to a thread together, up to so many samples on all antennas, because a hand-over takes time too.
-_BATCH_VALUES = 1 << 17
 
 
 class receiver(Hierarchy):
@@ -100,7 +98,7 @@ class _Stages(FrameSource):
         self._health.conclude()
 
     def prepare(self, frames: list[Found]) -> list[tuple[Found, Future[list[_Decoded | Exception]], int]]:
-        count = max(1, min(_BATCH_VALUES // frames[0].burst.samples.size, -(-len(frames) // self._workers)))
+        count = max(1, min(BATCH_VALUES // frames[0].burst.samples.size, -(-len(frames) // self._workers)))
         entries = []
         for first in range(0, len(frames), count):
             batch = frames[first : first + count]

@@ -10,8 +10,20 @@ from qmimo.arrays import Array, Complex2, Complex3, Real1, Real2
 from qmimo.dsp.fft import forward, inverse, multiply, pitch, power_of_two
 from qmimo.dsp.filters import tap_spectra
 from qmimo.dsp.jit import helper, routine
-from qmimo.dsp.lanes import largest, load, load_some, maximum, splat, squared_magnitude, store, store_some, swap, times
-from qmimo.dsp.space import reals, scratch
+from qmimo.dsp.lanes import (
+    if_less,
+    largest,
+    load,
+    load_some,
+    maximum,
+    splat,
+    squared_magnitude,
+    store,
+    store_some,
+    swap,
+    times,
+)
+from qmimo.dsp.space import cleared3, reals, scratch
 
 _MOST_STEPS = 150
 
@@ -48,7 +60,7 @@ def _apply(spectrum: Array, symbols: Array, rows: int, taps: Array, out: Array, 
 def solve_taps(
     symbols: Complex2, rows: int, gram: Complex3, correlation: Complex3, prior: Real2, ridge: Real1, tolerance: Real1,
     taps: Complex3,
-) -> Real1:  # fmt: skip
+) -> tuple[Real1, Complex3]:  # fmt: skip
     """Improve ``taps``, in place, to the solution of (X^H·X + ridge/prior)·taps = correlation for each antenna.
 
     Args:
@@ -59,7 +71,7 @@ def solve_taps(
         ridge, tolerance: (antennas,). The tolerance is on the energy of X times the error that remains.
 
     Returns:
-        (antennas,): the energy of the samples that X·taps explains.
+        The energy of each antenna's samples that X·taps explains, and the correlation of what it leaves.
     """
     length, users, antennas = taps.shape
     unknowns, size = length * users, power_of_two(2 * length - 1)
@@ -67,6 +79,7 @@ def solve_taps(
     solution, residual, direction = scratch(8 * unknowns), scratch(8 * unknowns), scratch(8 * unknowns)
     image, damping, lanes = scratch(8 * unknowns), scratch(8 * unknowns), scratch(16)
     precision, explained = np.empty(unknowns, np.float32), reals(antennas, 0.0)
+    left_over = cleared3(length, users, antennas)
     for first in range(0, antennas, 8):
         width = antennas - first
         for lane in range(8):
@@ -80,7 +93,9 @@ def solve_taps(
                 store(damping, 8 * i, 1 / (weight * precision[i] + gram[length - 1, user, user].real))
                 store(solution, 8 * i, splat(0))
                 store(residual, 8 * i, load_some(correlation, i * antennas + first, width))
-                store(direction, 8 * i, load_some(taps, i * antennas + first, width))
+                # A guess that the prior all but forbids would drown the residual in rounding.
+                allowed = if_less(load(damping, 8 * i) * gram[length - 1, user, user].real, 1e-3, 0, 1)
+                store(direction, 8 * i, load_some(taps, i * antennas + first, width) * allowed)
                 store(image, 8 * i, splat(0))
                 guess += load(direction, 8 * i) * load(direction, 8 * i)
 
@@ -112,9 +127,11 @@ def solve_taps(
         energy = splat(0)
         for i in range(unknowns):
             value, target = load(solution, 8 * i), load_some(correlation, i * antennas + first, width)
-            energy += value * (target + load(residual, 8 * i) + value * weight * precision[i])
+            left = load(residual, 8 * i) + value * weight * precision[i]
+            energy += value * (target + left)
+            store_some(left_over, i * antennas + first, width, left)
             store_some(taps, i * antennas + first, width, value)
         store(lanes, 0, energy)
         for lane in range(min(8, width)):
             explained[first + lane] = lanes[lane].real + lanes[lane].imag
-    return explained
+    return explained, left_over

@@ -17,7 +17,7 @@ from qmimo.receiver.tracking.drift import follow_drift, has_drifted
 from qmimo.receiver.tracking.phase import PhaseTracker
 
 # A sample with this many times the power expected of its antenna is a click, and is blanked.
-_CLICK = 100.0
+CLICK = 100.0
 
 
 def observe(link: Link, burst: Burst, estimate: Estimate, track: bool = True) -> Observation:
@@ -47,13 +47,13 @@ def _at_unit_noise(
     samples: Complex2, dc: Complex1, iq: Complex1, channel: Complex3, noise: Real1
 ) -> tuple[Complex2, Complex3]:
     taps, antennas, users = channel.shape
-    weights, ceiling, weighted = reals(antennas, 0.0), reals(antennas, _CLICK), cleared3(taps, antennas, users)
+    weights, ceiling, weighted = reals(antennas, 0.0), reals(antennas, CLICK), cleared3(taps, antennas, users)
     for antenna in range(antennas):
         weights[antenna] = noise[antenna] ** -0.5 if noise[antenna] > 0 else 0.0
         for tap in range(taps):
             for user in range(users):
                 weighted[tap, antenna, user] = value = channel[tap, antenna, user] * np.float32(weights[antenna])
-                ceiling[antenna] += _CLICK * (value.real**2 + value.imag**2)
+                ceiling[antenna] += CLICK * (value.real**2 + value.imag**2)
     return correct(samples, dc, iq, weights, ceiling), weighted
 
 

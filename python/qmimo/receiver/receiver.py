@@ -22,7 +22,8 @@ from qmimo.receiver.workers import in_order
 
 # Samples, on all antennas together, that are searched at a time.
 CHUNK_VALUES = 1 << 18
-_BATCH_VALUES = 1 << 17
+# Small frames go to a thread together, up to so many samples, because a hand-over takes time too.
+BATCH_VALUES = 1 << 17
 
 
 class Receiver:
@@ -51,9 +52,8 @@ class Receiver:
                 yield from frames
 
     def _batches(self, samples: Array | Iterable[Array]) -> Iterator[list[Burst]]:
-        """The bursts, a few at a time where they are so small that handing one to a thread would cost too much."""
         for bursts in self._bursts(samples):
-            count = max(1, _BATCH_VALUES // bursts[0].samples.size) if bursts else 1
+            count = max(1, BATCH_VALUES // bursts[0].samples.size) if bursts else 1
             yield from (bursts[first : first + count] for first in range(0, len(bursts), count))
 
     def _bursts(self, samples: Array | Iterable[Array]) -> Iterator[list[Burst]]:

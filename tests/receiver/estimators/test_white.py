@@ -37,3 +37,16 @@ def test_its_error_is_what_it_states_and_what_the_closed_form_gives(bits, therma
     assert nmse(channel, truth) == pytest.approx(closed_form_nmse(link, "white", bits, thermal), rel=0.1)
     assert error.sum() == pytest.approx(np.sum(abs(channel - truth) ** 2), rel=0.2)
     assert noise.mean() == pytest.approx(arguments[4].mean(), rel=0.1)
+
+
+def test_a_user_who_was_ruled_out_shows_the_evidence_of_its_own_correlation():
+    link = Link(users=6, taps=2, payload_symbols=64, pilot_length=64, profile="uniform")
+    rows = simulate(link, 16, 0, 4.0)[1][1]
+    training, ones = pilots_of(link).still, np.ones(16)
+    correlation = correlate(training.symbols, rows / np.mean(abs(rows) ** 2, 0) ** 0.5, 2)
+    prior = np.full((2, 6), 1 / 12)
+    first = fit_taps(training, correlation, prior, 0.6 * ones, 0.4 * ones, plain(0 * correlation))
+    prior[:, 5] = 1e-12
+    warm, cold = (fit_taps(training, correlation, prior, 0.6 * ones, 0.4 * ones, first.taps * k) for k in (1, 0))
+    np.testing.assert_allclose(warm.evidence[:, 5], cold.evidence[:, 5], rtol=0.05)
+    np.testing.assert_allclose(warm.evidence[:, 5], first.evidence[:, 5], rtol=0.5)

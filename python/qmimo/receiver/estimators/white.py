@@ -44,7 +44,14 @@ class Fit(NamedTuple):
 
 @routine
 def _statistics(
-    taps: Complex3, prior: Real2, energy: Real1, rows: int, signal: Real1, ridge: Real1, explained: Real1
+    taps: Complex3,
+    prior: Real2,
+    energy: Real1,
+    rows: int,
+    signal: Real1,
+    ridge: Real1,
+    explained: Real1,
+    left_over: Complex3,
 ) -> Fit:
     """The rest of `Fit`.
 
@@ -90,8 +97,8 @@ def _statistics(
             lanes[16 + lane], lanes[24 + lane] = (1 + 1j) * sharpness, (0.5 + 0.5j) * weight * (lane < width)
         for tap in range(length):
             for user in range(users):
-                value = load_some(taps, (tap * users + user) * antennas + first, width)
-                value *= 1 + raised / (prior[tap, user] * energy[user])
+                at = (tap * users + user) * antennas + first
+                value = load_some(taps, at, width) + load_some(left_over, at, width) * raised / (assumed * energy[user])
                 excess = squared_magnitude(value) * load(lanes, 16) * energy[user] - 1
                 evidence[tap, user] += total(excess * load(lanes, 24))
     return Fit(taps, evidence, result[0], result[1], result[2], result[3], result[4])
@@ -107,8 +114,10 @@ def fit_taps(
         ridge[antenna] = noise[antenna] / signal[antenna]
         # Stop when what is left to gain is a small part of the error that the noise causes anyway.
         tolerance[antenna] = noise[antenna] * 2e-3 * min(prior.size, training.rows)
-    explained = solve_taps(training.symbols, training.rows, training.gram, correlation, prior, ridge, tolerance, taps)
-    return _statistics(taps, prior, training.energy, training.rows, signal, ridge, explained)
+    explained, left = solve_taps(
+        training.symbols, training.rows, training.gram, correlation, prior, ridge, tolerance, taps
+    )
+    return _statistics(taps, prior, training.energy, training.rows, signal, ridge, explained, left)
 
 
 @routine

@@ -101,19 +101,32 @@ def _by_residual(profile: Real2, lock: Lock) -> int:
 
 
 @routine
+def _lock_at(pilots: Pilots, rows: Complex2, offsets: Real1) -> Lock:
+    scaled = scratch2(len(rows), rows.shape[1])
+    copy_finite(rows, scaled)
+    normalise(scaled, False)
+    return lock_on(pilots, scaled, offsets)
+
+
+@routine
 def align(pilots: Pilots, window: Complex2, energies: Real2) -> tuple[int, Lock]:
     """Where the frame starts, counted from the end of the margin, and the fit there. See `delay_energies`."""
     count, reach = pilots.still.rows, pilots.still.taps + 1
-    start, offsets = _by_correlation(pilots.cautious_prior, energies), reals(len(pilots.centre), 0.0)
-    rows, tried, tries = scratch2(count, window.shape[1]), reals(2 * reach + 1, 0.0), 1
+    start, tried, tries = _by_correlation(pilots.cautious_prior, energies), reals(2 * reach + 1, 0.0), 1
+    best_start, least = start, np.inf
+    best = lock = _lock_at(pilots, window[start : start + count], reals(len(pilots.centre), 0.0))
     while True:
-        copy_finite(window[start : start + count], rows)
-        normalise(rows, False)
-        lock, tried[start] = lock_on(pilots, rows, offsets), 1
+        tried[start] = 1
         better = min(max(start + _by_residual(pilots.profile, lock), 0), 2 * reach)
-        if tried[better] or tries > 3:
-            return start - reach, lock
-        start, offsets, tries = better, significant(lock.carrier), tries + 1
+        unexplained = 0.0
+        for noise in lock.fit.noise:
+            unexplained += noise
+        if better == start or unexplained < least:
+            best_start, best, least = start, lock, unexplained
+        if tried[better] or tries > 3:  # settled, or going round in a circle
+            return best_start - reach, best
+        start, tries = better, tries + 1
+        lock = _lock_at(pilots, window[start : start + count], significant(lock.carrier))
 
 
 def surprise_of_fit(pilots: Pilots, window: Array) -> float:

@@ -5,6 +5,7 @@ import numpy as np
 from qmimo.adc.survey import Survey, survey
 from qmimo.arrays import Array
 from qmimo.receiver.detectors.joint import likelihood as lane
+from qmimo.receiver.observation import CLICK
 from qmimo.receiver.stages import Observation
 
 # How far one sample's uncertainty may exceed the mean, in units of the stand-in's noise. The equaliser assumes that
@@ -12,7 +13,6 @@ from qmimo.receiver.stages import Observation
 _MOST_LOCAL_DOUBT = 0.5
 _LEAST_NOISE = 2e-6  # of the antenna's power: what float32 can follow
 _MOST_DC_STEP = 0.3  # standard deviations of a sample about its prediction
-_CLICK = 100.0  # times the power expected of an antenna
 _BOTH = 1 + 1j
 
 
@@ -182,7 +182,7 @@ def _clicks(samples: Array, grid: Survey, observation: Observation, antennas: Ar
     """Which of the payload's samples are too loud to be believed, (time, antennas); None if there are none."""
     estimate = observation.estimate
     power = estimate.noise_power + np.sum(np.abs(estimate.channel) ** 2, axis=(0, 2))
-    ceiling, centre = np.sqrt(_CLICK * power[antennas]), estimate.dc[antennas]
+    ceiling, centre = np.sqrt(CLICK * power[antennas]), estimate.dc[antennas]
     if (np.sqrt(2) * np.maximum(grid.high, -grid.low) + np.abs(centre) < ceiling).all():
         return None
     clicks = np.abs(samples - centre) > ceiling
