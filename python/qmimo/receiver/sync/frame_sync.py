@@ -115,7 +115,7 @@ class FrameSync:
 
     def _try_peak(self, delay: float, score: float) -> None:
         time = delay * self._period
-        seen = self._look(time, 0.0, score, self._search.short)
+        seen = self._look(time, score, self._search.short)
         if not seen.confirmed and self._search.short:
             window = pick(self._rows(time), self._antennas)
             normalise(window, True)
@@ -128,8 +128,11 @@ class FrameSync:
 
     def _try_expected(self, delay: int) -> None:
         self._expected, link, hop = None, self._link, self._search.hop
-        least = 0.4 + 0.6 * self._newest.score if self._newest else 0.0
-        seen = self._look(delay * self._period, least, 0.0, False)
+        assert self._newest
+        # Where the last frame was strong and had many taps, half of the antennas tell as much.
+        plenty = len(self._antennas) >= 16 and link.users * link.taps >= 128 and self._newest.explained > 0.3
+        antennas, least = self._antennas[:: 1 + plenty].copy(), 0.4 + 0.6 * self._newest.score
+        seen = look(self._pilots, self._scoring, self._rows(delay * self._period), antennas, least, 0.0, False)
         if seen.confirmed and not seen.few and abs(seen.start) <= 1 + link.taps // 4:
             self._skipped = delay + seen.start + link.pilot_length
             self._peaks = [peak for peak in self._peaks if peak[0] >= self._skipped]
@@ -139,7 +142,7 @@ class FrameSync:
     def _accept(self, time: float, seen: Sighting) -> None:
         time += seen.start * self._period
         if self._period > 1:
-            time, seen = best_timing(lambda at: self._look(at, 0.0, self._scoring.top, True), time, self._period)
+            time, seen = best_timing(lambda at: self._look(at, self._scoring.top, True), time, self._period)
         inside = self._newest is not None and time < self._newest.time + self._link.frame_samples - self._period / 2
         found = _Found(time, seen.score, 1 - seen.unexplained, seen.carrier, seen.few, inside)
         self._found.append(found)
@@ -153,8 +156,8 @@ class FrameSync:
     def _rows(self, time: float) -> Array:
         return self._reader.read(time - self._margin * self._period, self._window)
 
-    def _look(self, time: float, least: float, claimed: float, anyway: bool) -> Sighting:
-        return look(self._pilots, self._scoring, self._rows(time), self._antennas, least, claimed, anyway)
+    def _look(self, time: float, claimed: float, anyway: bool) -> Sighting:
+        return look(self._pilots, self._scoring, self._rows(time), self._antennas, 0.0, claimed, anyway)
 
     def _complete(self, found: _Found) -> bool:
         end = found.time + self._link.frame_samples

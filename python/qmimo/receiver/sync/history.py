@@ -6,7 +6,7 @@ from qmimo.arrays import Array
 from qmimo.dsp.columns import copy_finite
 
 # Values of room beyond what is needed, at the most, in a new page.
-_MOST_ROOM = 1 << 21
+_MOST_ROOM = 1 << 20
 
 
 class History:
