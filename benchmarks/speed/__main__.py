@@ -19,7 +19,7 @@ from qmimo.cores import available_cores
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("sections", nargs="*", help="peers, options, stages, growth, length, startup (default: all)")
 parser.add_argument("--sionna", metavar="PYTHON", help="the interpreter of an environment that has sionna-no-rt")
-parser.add_argument("--rounds", type=int, default=3, help="each time is the best of so many (default: 3)")
+parser.add_argument("--rounds", type=int, default=5, help="how often each is timed (default: 5)")
 arguments = parser.parse_args()
 
 with tempfile.TemporaryDirectory() as name:

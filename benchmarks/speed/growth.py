@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 import contenders
-from workload import LARGE, Workload, best_of, seconds, table
+from workload import LARGE, Workload, median_of, seconds, table
 
 import qmimo
 
@@ -27,7 +27,7 @@ def time_growth(rounds: int) -> None:
         entries = {
             end: contenders.library(Workload(**_BASE | {key: end}, frames=8), 2, workers=1) for end in (low, high)
         }
-        times, factor = best_of(rounds, entries), 16 if key == "modulation" else 4
+        times, factor = median_of(rounds, entries), 16 if key == "modulation" else 4
         exponent = math.log(times[high][0] / times[low][0], factor)
         rows.append([key, low, high, f"{times[high][0] / times[low][0]:.2f}", f"{exponent:.2f}", power])
 

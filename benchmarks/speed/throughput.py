@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import contenders
-from workload import LARGE, SMALL, Workload, best_of, seconds, table
+from workload import LARGE, SMALL, Workload, median_of, seconds, table
 
 import qmimo
 from qmimo.link.packets import unpack
@@ -26,7 +26,7 @@ def against_peers(folder: Path, rounds: int, sionna: str | None) -> None:
             print("\nGNU Radio is not installed, so there is no flowgraph.")
         if sionna:
             entries["Sionna's equaliser"] = contenders.sionna_equaliser(sionna, given)
-        results = best_of(rounds, entries)
+        results = median_of(rounds, entries)
         rows = [
             [label, f"{time * 1e3:.3g}", f"{work.link.frame_samples / time / 1e6:.3g}", f"{ber:.1e}"]
             + [f"{time / results['`qmimo decode`'][0]:.3g}"]
@@ -45,7 +45,7 @@ def options(rounds: int) -> None:
         "16-QAM, `joint`": contenders.library(Workload(**qam), 1, "joint"),
         "QPSK, LDPC at rate 0.5": contenders.library(coded, 4),
     }
-    results = best_of(rounds, entries)
+    results = median_of(rounds, entries)
     rows = []
     for label, (time, ber) in results.items():
         base = "16-QAM" if "joint" in label else "QPSK"

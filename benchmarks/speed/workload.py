@@ -50,10 +50,10 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def best_of(rounds: int, timers: dict[Any, Callable[[], tuple[float, float]]]) -> dict[Any, tuple[float, float]]:
-    """The least time of each, with its BER. They take turns, so that a busy spell of the machine hits all alike."""
+def median_of(rounds: int, timers: dict[Any, Callable[[], tuple[float, float]]]) -> dict[Any, tuple[float, float]]:
+    """The median time of each, with its BER. They take turns, so that the machine's fast and slow spells hit all."""
     times = [{name: timer() for name, timer in timers.items()} for _ in range(rounds)]
-    return {name: min(row[name] for row in times) for name in timers}
+    return {name: sorted(row[name] for row in times)[rounds // 2] for name in timers}
 
 
 def table(title: str, header: list[str], rows: list[list[object]]) -> None:

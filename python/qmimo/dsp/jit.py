@@ -68,7 +68,7 @@ class _Routine:
         self.signature = signature = result(*arguments)
         self.symbol = f"{function.__module__}.{function.__name__}.{_digest(str(signature).encode())}"
         self.linked = False
-        self._body: Any = None
+        self._body: Any = None  # holds the code that the symbol points to
         self._entry: Any = None
 
         class Template(AbstractTemplate):
