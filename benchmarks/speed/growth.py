@@ -34,7 +34,7 @@ def time_growth(rounds: int) -> None:
     work = Workload(**_BASE, frames=2)
     receivers = [qmimo.Receiver(work.link, memory=memory, workers=1) for memory in (2, 3)]
     low, high = (min(seconds(lambda r=r: list(r.decode(work.samples))) for _ in range(rounds + 1)) for r in receivers)
-    rows.append(["trellis states", 16, 64, f"{high / low:.2f}", f"{math.log(high / low, 4):.2f}", 1])
+    rows.append(["trellis states", 16, 64, f"{high / low:.2f}", f"{math.log(high / low, 4):.2f}", 2])
     table(f"Time on one thread, around {_BASE}", ["Size", "From", "To", "Time", "Power", "The paper's"], rows)
 
 
