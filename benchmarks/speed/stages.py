@@ -1,6 +1,7 @@
 """Where one thread's time goes, against the rate at which the machine multiplies matrices."""
 
 import math
+from time import perf_counter
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -44,11 +45,13 @@ def _operations(link: Link, antennas: int) -> list[float]:
 
 def _times(work: Workload) -> list[float]:
     link, options, sync = work.link, Options(), FrameSync(work.link, work.antennas)
-    spent, held = np.zeros(5), [None]
+    spent = np.zeros(5)
 
     def timed(stage: int, function, *arguments):
-        spent[stage] += seconds(lambda: held.__setitem__(0, function(*arguments)))
-        return held[0]
+        start = perf_counter()
+        result = function(*arguments)
+        spent[stage] += perf_counter() - start
+        return result
 
     def packets(observation, detection):
         soft = soft_frame(observation, detection, options)

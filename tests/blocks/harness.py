@@ -9,9 +9,8 @@ import pmt
 from gnuradio.pdu import pdu_remove
 
 import qmimo
+from frames import simulate as simulated_frames
 from gnuradio import blocks, gr
-from qmimo.uplink.impairments import Impairments
-from qmimo.uplink.source import UplinkSource
 
 LINK = qmimo.Link(users=2, taps=4, payload_symbols=256)
 # Long enough for kernels to be compiled on a busy machine.
@@ -45,7 +44,7 @@ def stop(flowgraph):
 
 def simulate(link, antennas, frames, ebn0=20, adc_bits=3, **impairments):
     """Samples, and the frames' truth."""
-    truth = list(UplinkSource(link, antennas, ebn0, adc_bits, Impairments(**impairments)).stream(frames))
+    truth = simulated_frames(link, antennas, ebn0, adc_bits, frames, **impairments)
     return np.concatenate([np.empty((0, antennas), np.complex64), *(frame.samples for frame in truth)]), truth
 
 

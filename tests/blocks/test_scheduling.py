@@ -170,8 +170,8 @@ def test_an_error_in_the_second_frame_is_a_counted_drop(receiving, monkeypatch, 
     def fail_once(link, burst, *rest):
         return 1 / 0 if burst.index == 1 else detect_frame(link, burst, *rest)
 
-    for module in ("packet_detector", "receiver"):
-        monkeypatch.setattr(f"qmimo.blocks.{module}.detect_frame", fail_once)
+    for module in ("blocks.packet_detector", "receiver.receiver"):
+        monkeypatch.setattr(f"qmimo.{module}.detect_frame", fail_once)
     stages = receiving(LINK, 8)
     packets = decode(qmimo.uplink_source(LINK, 8, 20, 3, 4), *stages)
     assert packets.values("frame") == [0, 0, 2, 2, 3, 3]
@@ -253,9 +253,9 @@ def test_twenty_thousand_frames_into_a_slow_reader_lose_nothing_and_do_not_pile_
     burst = Burst(samples[:80])
     estimate = estimate_channel(link, burst, Options())
     soft = detect_frame(link, burst, estimate, Options())
-    monkeypatch.setattr("qmimo.blocks.receiver.estimate_channel", lambda *_: estimate)
+    monkeypatch.setattr("qmimo.receiver.receiver.estimate_channel", lambda *_: estimate)
     monkeypatch.setattr(
-        "qmimo.blocks.receiver.detect_frame",
+        "qmimo.receiver.receiver.detect_frame",
         lambda link, burst, *_: replace(soft, metadata=[{**soft.metadata[0], "frame": burst.index}]),
     )
     monkeypatch.setattr("qmimo.blocks.support.messages._BACKLOG", 256)
@@ -276,8 +276,8 @@ def test_only_a_live_source_loses_frames_to_a_stalled_receiver(receiving, live, 
         return detect_frame(*arguments)
 
     go_on = threading.Event()
-    for module in ("packet_detector", "receiver"):
-        monkeypatch.setattr(f"qmimo.blocks.{module}.detect_frame", stalled)
+    for module in ("blocks.packet_detector", "receiver.receiver"):
+        monkeypatch.setattr(f"qmimo.{module}.detect_frame", stalled)
     samples, truth = simulate(LINK, 8, 4)
     stages = receiving(LINK, 8, live=live, workers=2)
     flowgraph, packets = chain(source_of(samples, repeat=True), head := blocks.head(64, 250 * 326), *stages)

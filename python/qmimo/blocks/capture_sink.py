@@ -13,7 +13,6 @@ import pmt
 from qmimo import limits
 from qmimo.arrays import Array
 from qmimo.blocks.support.annotations import FrameGatherer
-from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import Block, Hierarchy, buffer_items, vectors
 from qmimo.blocks.support.carried_tags import read_time
 from qmimo.blocks.support.messages import Inlet
@@ -24,7 +23,7 @@ from qmimo.capture.encodings import encoding_from_extension
 from qmimo.capture.raw_writer import RawWriter
 from qmimo.capture.sigmf_writer import SigmfWriter
 from qmimo.errors import QmimoError
-from qmimo.link.link import Link
+from qmimo.link.link import Link, check_link
 
 
 class capture_sink(Hierarchy):

@@ -7,7 +7,6 @@ import pmt
 
 from qmimo.arrays import Array
 from qmimo.blocks.support.annotations import FrameGatherer
-from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import DONE, Block, Hierarchy, buffer_items, vectors
 from qmimo.blocks.support.carried_tags import time_value
 from qmimo.blocks.support.messages import Inlet
@@ -17,7 +16,7 @@ from qmimo.capture.atomic import PathName
 from qmimo.capture.capture import Capture
 from qmimo.capture.open import open_capture
 from qmimo.errors import QmimoError
-from qmimo.link.link import Link
+from qmimo.link.link import Link, check_link
 
 
 class capture_source(Hierarchy):

@@ -4,13 +4,12 @@ import threading
 from typing import Any
 
 from qmimo import limits
-from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import Hierarchy
 from qmimo.blocks.support.messages import Inlet, Publisher
 from qmimo.blocks.support.pdus import read_pdu, to_dict
 from qmimo.blocks.support.tally import KEYS, Tally
 from qmimo.blocks.support.values import Pmt
-from qmimo.link.link import Link
+from qmimo.link.link import Link, check_link
 
 
 class error_counter(Hierarchy):

@@ -6,11 +6,10 @@ from typing import Any
 from gnuradio import gr
 from qmimo import limits
 from qmimo.arrays import Array
-from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import Block, buffer_items, vectors
 from qmimo.blocks.support.packets import LENGTH, read_tags
 from qmimo.errors import unknown
-from qmimo.link.link import Link
+from qmimo.link.link import Link, check_link
 from qmimo.uplink.channel import FadingChannel, noise_power
 from qmimo.uplink.impairments import Impairments
 

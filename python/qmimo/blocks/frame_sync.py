@@ -4,12 +4,11 @@ from collections.abc import Sequence
 
 from qmimo import limits
 from qmimo.arrays import Array
-from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import Hierarchy, buffer_items, vectors
 from qmimo.blocks.support.packets import Outbox, Piece, packet
 from qmimo.blocks.support.search import Found, FrameSource
 from qmimo.blocks.support.tags import STATE, burst_state, write_state
-from qmimo.link.link import Link
+from qmimo.link.link import Link, check_link
 
 
 class frame_sync(Hierarchy):

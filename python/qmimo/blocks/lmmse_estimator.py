@@ -1,7 +1,6 @@
 """Tagged frames to the same frames with a channel estimate in their tags."""
 
 from qmimo import limits
-from qmimo.blocks.support.arguments import checked_options
 from qmimo.blocks.support.base import vectors
 from qmimo.blocks.support.frames import TaggedBlock
 from qmimo.blocks.support.packets import Piece, Tag, packet
@@ -9,6 +8,7 @@ from qmimo.blocks.support.reporting import Health
 from qmimo.blocks.support.tags import burst_state, estimate_tags, foreign, read_state
 from qmimo.errors import QmimoError
 from qmimo.link.link import Link
+from qmimo.receiver.detection import checked_options
 from qmimo.receiver.estimation import estimate_channel
 from qmimo.receiver.stages import Burst
 from qmimo.receiver.sync import FrameSync

@@ -7,14 +7,14 @@ import numpy as np
 import pmt
 
 from qmimo.arrays import Array
-from qmimo.blocks.support.arguments import check_link, count_workers
 from qmimo.blocks.support.frames import TaggedBlock
 from qmimo.blocks.support.messages import Publisher
 from qmimo.blocks.support.packets import Piece
 from qmimo.blocks.support.reporting import packet_pdus
 from qmimo.blocks.support.tags import USER, foreign, read_state
 from qmimo.blocks.support.values import Pmt
-from qmimo.link.link import Link
+from qmimo.blocks.support.workers import count_workers
+from qmimo.link.link import Link, check_link
 from qmimo.receiver.results import decode_packet
 
 

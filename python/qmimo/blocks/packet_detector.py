@@ -7,14 +7,13 @@ import pmt
 
 from gnuradio import gr
 from qmimo import limits
-from qmimo.blocks.support.arguments import checked_options
 from qmimo.blocks.support.base import vectors
 from qmimo.blocks.support.frames import TaggedBlock
 from qmimo.blocks.support.packets import Piece, packet
 from qmimo.blocks.support.reporting import Health
 from qmimo.blocks.support.tags import STATE, USER, foreign, read_estimate, read_state, write_state
 from qmimo.link.link import Link
-from qmimo.receiver.detection import detect_frame
+from qmimo.receiver.detection import checked_options, detect_frame
 from qmimo.receiver.stages import Burst
 
 

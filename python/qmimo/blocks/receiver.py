@@ -3,25 +3,24 @@
 import time
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, TimeoutError
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pmt
 
 from gnuradio import blocks, gr
 from qmimo.arrays import Array
-from qmimo.blocks.support.arguments import checked_options, count_workers
 from qmimo.blocks.support.base import PATIENCE, Hierarchy, buffer_items, describe, vectors
 from qmimo.blocks.support.messages import Publisher
 from qmimo.blocks.support.packets import Outbox, packet
 from qmimo.blocks.support.reporting import Health, packet_pdus
 from qmimo.blocks.support.search import Found, FrameSource
 from qmimo.blocks.support.tags import USER
+from qmimo.blocks.support.workers import count_workers
 from qmimo.link.link import Link
-from qmimo.receiver.detection import detect_frame
-from qmimo.receiver.estimation import estimate_channel
-from qmimo.receiver.receiver import BATCH_VALUES
-from qmimo.receiver.results import Packet, decode_packet
+from qmimo.receiver.detection import checked_options
+from qmimo.receiver.receiver import BATCH_VALUES, decode_burst
+from qmimo.receiver.results import Frame
 
 
 class receiver(Hierarchy):
@@ -59,12 +58,6 @@ class receiver(Hierarchy):
         self._stages.set_detector(detector)
 
 
-class _Decoded(NamedTuple):
-    packets: list[Packet]
-    symbols: Array
-    faults: dict[int, str]
-
-
 class _Stages(FrameSource):
     def __init__(
         self,
@@ -97,7 +90,7 @@ class _Stages(FrameSource):
         self._pool.shutdown(cancel_futures=True)
         self._health.conclude()
 
-    def prepare(self, frames: list[Found]) -> list[tuple[Found, Future[list[_Decoded | Exception]], int]]:
+    def prepare(self, frames: list[Found]) -> list[tuple[Found, Future[list[Frame | Exception]], int]]:
         count = max(1, min(BATCH_VALUES // frames[0].burst.samples.size, -(-len(frames) // self._workers)))
         entries = []
         for first in range(0, len(frames), count):
@@ -106,15 +99,11 @@ class _Stages(FrameSource):
             entries += [(found, future, place) for place, found in enumerate(batch)]
         return entries
 
-    def _decode(self, found: Found) -> _Decoded | Exception:
-        link, options = self._link, self._options
+    def _decode(self, found: Found) -> Frame | Exception:
         try:
-            estimate = estimate_channel(link, found.burst, options)
-            soft = detect_frame(link, found.burst, estimate, options)
-            packets = [decode_packet(link, *user) for user in zip(soft.llrs, soft.metadata, soft.signs)]
+            return decode_burst(self._link, found.burst, self._options)
         except Exception as error:
             return error
-        return _Decoded(packets, soft.symbols, estimate.faults)
 
     def hand_on(self, outputs: Sequence[Array]) -> list[int] | None:
         if not (self.queue or self._symbols):
@@ -137,7 +126,7 @@ class _Stages(FrameSource):
                 filled = self._symbols.write(self, outputs[1], filled)
         return [0, filled][: len(outputs)]
 
-    def _publish(self, found: Found, decoded: _Decoded) -> None:
+    def _publish(self, found: Found, decoded: Frame) -> None:
         self._health.note_faults(decoded.faults)
         self._health.note_fallback(decoded.packets[0].fallback)
         for pdu in packet_pdus(decoded.packets, decoded.faults, found.dropped, found.tags, self._only_good):

@@ -10,14 +10,13 @@ import pmt
 
 from qmimo import limits
 from qmimo.arrays import Array
-from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import DONE, Source, buffer_items, vectors
 from qmimo.blocks.support.messages import Publisher
 from qmimo.blocks.support.packets import Outbox, Tag, packet
 from qmimo.blocks.support.pdus import make_pdu, read_pdu
 from qmimo.blocks.support.values import Pmt, symbol
 from qmimo.errors import QmimoError
-from qmimo.link.link import Link
+from qmimo.link.link import Link, check_link
 from qmimo.uplink.transmitter import Transmitter
 
 # Seconds without a PDU, once a publisher has finished, before the others are taken to have finished too.

@@ -6,12 +6,11 @@ from typing import Any
 
 from qmimo import limits
 from qmimo.arrays import Array
-from qmimo.blocks.support.arguments import check_link
 from qmimo.blocks.support.base import DONE, PATIENCE, Source, buffer_items, vectors
 from qmimo.blocks.support.messages import Publisher
 from qmimo.blocks.support.packets import Outbox, Piece, packet
 from qmimo.blocks.support.pdus import make_pdu
-from qmimo.link.link import Link
+from qmimo.link.link import Link, check_link
 from qmimo.uplink.channel import noise_power
 from qmimo.uplink.impairments import Impairments
 from qmimo.uplink.source import SimulatedFrame, UplinkSource

@@ -207,6 +207,11 @@ class Link:
         )
 
 
+def check_link(link: object) -> None:
+    if not isinstance(link, Link):
+        raise QmimoError(f"link must be a qmimo.Link, not {type(link).__name__}; Link.load reads a link file")
+
+
 def _known_format(value: object) -> int:
     number = limits.whole_number("format", value, 1)
     if number > FORMAT:

@@ -2,16 +2,18 @@
 
 import importlib
 import math
+from dataclasses import fields
 from functools import cache, lru_cache
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 from qmimo.arrays import Array, Bytes2, Flags, Single2, Single3
 from qmimo.dsp.jit import routine
 from qmimo.dsp.lanes import if_less, load, load_some, splat, store_some, total
-from qmimo.errors import QmimoError
-from qmimo.link.link import Link
+from qmimo.errors import QmimoError, unknown
+from qmimo.link.link import Link, check_link
 from qmimo.receiver.detectors.posterior import marginals, symbol_prior
 from qmimo.receiver.observation import observe
 from qmimo.receiver.options import Options
@@ -20,10 +22,19 @@ from qmimo.receiver.stages import Burst, Detection, Estimate, Observation, SoftF
 _BIT_WEIGHTS = (2.0 ** np.arange(15, -1, -1)).astype(np.float32)
 
 
+def checked_options(link: Link, given: dict[str, Any], but: tuple[str, ...] = ()) -> Options:
+    """The options ``given`` by name, if they can run on this link. Those in ``but`` are not the caller's to take."""
+    known = [field.name for field in fields(Options) if field.name not in but]
+    if strange := [key for key in given if key not in known]:
+        raise unknown("option", strange[0], known)
+    options = Options(**given)
+    check_options(link, options)
+    return options
+
+
 def check_options(link: Link, options: Options) -> None:
     """Refuse options that cannot run on this link."""
-    if not isinstance(link, Link):
-        raise QmimoError(f"link must be a qmimo.Link, not {type(link).__name__}; Link.load reads a link file")
+    check_link(link)
     _detector(options.detector)  # so that a first run compiles its routines with the rest
     if options.memory or options.rule != "max-log":
         importlib.import_module("qmimo.receiver.detectors.trellis").check(link, options)

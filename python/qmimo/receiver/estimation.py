@@ -6,7 +6,7 @@ import numpy as np
 
 from qmimo.adc.quantizer import DISTORTION
 from qmimo.adc.survey import Survey, survey_rows
-from qmimo.arrays import Bytes1, Complex1, Complex2, Complex3, Flags, Real1, Real2
+from qmimo.arrays import Bytes1, Complex1, Complex2, Real1, Real2
 from qmimo.dsp.filters import plain
 from qmimo.dsp.jit import routine
 from qmimo.link.link import Link
@@ -14,7 +14,7 @@ from qmimo.receiver.estimators.fitting import Learnt, learn
 from qmimo.receiver.faults import adc_faults, named, with_late_antennas, with_pilot_faults
 from qmimo.receiver.front_end import at_payload_level, dc_and_image
 from qmimo.receiver.options import Options
-from qmimo.receiver.pilots import Pilots, pilots_of, rotated
+from qmimo.receiver.pilots import Pilots, pilots_of, rotated, turned
 from qmimo.receiver.stages import Burst, Estimate
 from qmimo.receiver.sync.carrier import measure_carrier, significant
 
@@ -27,21 +27,19 @@ def estimate_channel(link: Link, burst: Burst, options: Options) -> Estimate:
     pilots, samples, filtered = pilots_of(link), plain(burst.samples), link.samples_per_symbol > 1
     carrier = measure_carrier(pilots, samples) if burst.carrier is None else np.array(burst.carrier, float, order="C")
     told = burst.adc_bits if options.adc_bits is None else options.adc_bits
-    given = pilots, samples, carrier, -1 if told is None else told, filtered
-    channel, error, noise_power, prior, present, offsets, dc, iq, codes, seen_bits, level = _essentials(*given)
-    bits = seen_bits if told is None else told
+    seen, learnt, offsets, dc, iq, codes = _estimate(pilots, samples, carrier, -1 if told is None else told, filtered)
+    bits = seen.bits if told is None else told
     bits_in_rows = 0 if filtered else bits
-    other_estimator = options.estimator != "white" and present.any()
-    other_level = 0 < bits_in_rows == seen_bits <= 6 and abs(level - 1) > 0.1
-    if other_estimator or other_level:
-        seen, learnt, *_ = _estimate(*given)
-    if other_estimator:
+
+    prior, present = learnt.prior, learnt.present
+    channel, error, noise_power = learnt.channel, learnt.channel_error, learnt.noise_power
+    if options.estimator != "white" and present.any():
         module = importlib.import_module(f"qmimo.receiver.estimators.{options.estimator.replace('-', '_')}")
-        symbols = rotated(pilots.still, offsets).symbols
+        symbols = turned(pilots.still.symbols, offsets)
         channel, error = module.estimate(symbols, learnt.rows, prior, learnt.signal, learnt.noise, bits_in_rows)
         channel, error = plain(channel * learnt.scale[:, None]), error * learnt.scale**2
-    if other_level:
-        gain, noise_power = at_payload_level(seen, bits, learnt.power, noise_power, level)
+    if 0 < bits_in_rows == seen.bits <= 6 and abs(learnt.level - 1) > 0.1:
+        gain, noise_power = at_payload_level(seen, bits, learnt.power, noise_power, learnt.level)
         channel, error = plain(channel * gain[:, None]), error * gain**2
 
     faults = with_late_antennas(link, samples, named(codes))
@@ -65,13 +63,3 @@ def _estimate(
     floor = 0.0 if filtered else 0.77 * DISTORTION[seen.bits if bits < 0 else bits]
     learnt = learn(pilots, training, raw, dc, iq, seen.power, floor)
     return seen, learnt, offsets, dc, iq, with_pilot_faults(adc_faults(seen, dc), learnt, filtered)
-
-
-@routine
-def _essentials(
-    pilots: Pilots, samples: Complex2, carrier: Real2, bits: int, filtered: bool
-) -> tuple[Complex3, Real1, Real1, Real2, Flags, Real1, Complex1, Complex1, Bytes1, int, float]:
-    """What the usual frame needs of `_estimate`. For a small one, handing over the rest would take as long again."""
-    seen, learnt, offsets, dc, iq, codes = _estimate(pilots, samples, carrier, bits, filtered)
-    channel, error, noise_power = learnt.channel, learnt.channel_error, learnt.noise_power
-    return channel, error, noise_power, learnt.prior, learnt.present, offsets, dc, iq, codes, seen.bits, learnt.level

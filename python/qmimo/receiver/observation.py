@@ -10,7 +10,7 @@ from qmimo.dsp.space import cleared3, reals
 from qmimo.link.link import Link
 from qmimo.receiver.alphabet import alphabet_of
 from qmimo.receiver.excess import with_excess
-from qmimo.receiver.pilots import pilots_of, rotated
+from qmimo.receiver.pilots import pilots_of, turned
 from qmimo.receiver.spanning import equalise_span, partition, tracked_span
 from qmimo.receiver.stages import Burst, Estimate, Observation
 from qmimo.receiver.tracking.drift import follow_drift, has_drifted
@@ -25,7 +25,7 @@ def observe(link: Link, burst: Burst, estimate: Estimate, track: bool = True) ->
     burst, estimate = with_excess(link, burst, estimate)
     known, alphabet, frame, start = pilots_of(link), alphabet_of(link), plain(burst.samples), link.payload_start
     offsets = estimate.pilot_offsets
-    pilots = rotated(known.still, offsets).symbols if any(offsets.tolist()) else known.still.symbols
+    pilots = turned(known.still.symbols, offsets) if any(offsets.tolist()) else known.still.symbols
     # The estimate's error acts as noise too; without it the LLRs would be overconfident.
     noise = np.add(estimate.noise_power, estimate.channel_error, dtype=float)
     model = plain(estimate.dc), plain(estimate.iq), plain(estimate.channel), noise
@@ -39,7 +39,7 @@ def observe(link: Link, burst: Burst, estimate: Estimate, track: bool = True) ->
             tracker = PhaseTracker(known, start, alphabet, estimate)
             spans = follow_drift(link, alphabet, *_at_unit_noise(frame, *model), pilots, tracker)
             break
-    return Observation(link, burst, estimate, pilots, spans, tracker.offsets, drifting)
+    return Observation(link, burst, estimate, spans, tracker.offsets, drifting)
 
 
 @routine

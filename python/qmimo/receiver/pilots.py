@@ -65,18 +65,23 @@ def training_on(symbols: Complex2, taps: int, rows: int) -> Training:
 
 
 @routine
-def rotated(still: Training, offsets: Real1) -> Training:
+def turned(pilots: Complex2, offsets: Real1) -> Complex2:
     """The pilots as they arrive with these offsets, in radians a symbol, and no rotation at their middle."""
-    (time, users), moved = still.symbols.shape, False
-    for user in range(users):
-        moved |= offsets[user] != 0
-    if not moved:
-        return still
+    time, users = pilots.shape
     symbols = scratch2(time, users)
     for user in range(users):
         first, turn = offsets[user] * (1 - time) / 2, complex(math.cos(offsets[user]), math.sin(offsets[user]))
         phasor = complex(math.cos(first), math.sin(first))
         for row in range(time):
-            symbols[row, user] = still.symbols[row, user] * phasor
+            symbols[row, user] = pilots[row, user] * phasor
             phasor *= turn
-    return training_on(symbols, still.taps, still.rows)
+    return symbols
+
+
+@routine
+def rotated(still: Training, offsets: Real1) -> Training:
+    """The training on the `turned` pilots."""
+    for offset in offsets:
+        if offset != 0:
+            return training_on(turned(still.symbols, offsets), still.taps, still.rows)
+    return still

@@ -2,7 +2,6 @@
 
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,9 @@ import numpy as np
 from qmimo import limits
 from qmimo.arrays import Array
 from qmimo.cores import available_cores
-from qmimo.errors import QmimoError, unknown
+from qmimo.errors import QmimoError
 from qmimo.link.link import Link
-from qmimo.receiver.detection import check_options, detect_frame
+from qmimo.receiver.detection import checked_options, detect_frame
 from qmimo.receiver.estimation import estimate_channel
 from qmimo.receiver.options import Options
 from qmimo.receiver.results import Frame, decode_packet
@@ -38,11 +37,7 @@ class Receiver:
     """
 
     def __init__(self, link: Link, detector: str = "umpa", *, workers: int | None = None, **options: Any) -> None:
-        for key in options:
-            if key not in (known := [field.name for field in fields(Options)]):
-                raise unknown("option", key, known)
-        self.link, self._options = link, Options(detector, **options)
-        check_options(link, self._options)
+        self.link, self._options = link, checked_options(link, {**options, "detector": detector})
         self._workers = available_cores() if workers is None else limits.whole_number("workers", workers, 1, 256)
 
     def decode(self, samples: Array | Iterable[Array]) -> Generator[Frame, None, None]:
@@ -72,16 +67,17 @@ class Receiver:
             yield sync.flush()
 
     def _decode_batch(self, bursts: list[Burst]) -> list[Frame]:
-        return [self._decode_burst(burst) for burst in bursts]
+        return [decode_burst(self.link, burst, self._options) for burst in bursts]
 
-    def _decode_burst(self, burst: Burst) -> Frame:
-        estimate = estimate_channel(self.link, burst, self._options)
-        soft = detect_frame(self.link, burst, estimate, self._options)
-        packets = [decode_packet(self.link, *user) for user in zip(soft.llrs, soft.metadata, soft.signs)]
-        return Frame(
-            burst.index, burst.sample, packets, soft.llrs, soft.symbols, soft.channel,
-            estimate.noise_power, estimate.adc_bits or None, estimate.faults,
-        )  # fmt: skip
+
+def decode_burst(link: Link, burst: Burst, options: Options) -> Frame:
+    estimate = estimate_channel(link, burst, options)
+    soft = detect_frame(link, burst, estimate, options)
+    packets = [decode_packet(link, *user) for user in zip(soft.llrs, soft.metadata, soft.signs)]
+    return Frame(
+        burst.index, burst.sample, packets, soft.llrs, soft.symbols, soft.channel,
+        estimate.noise_power, estimate.adc_bits or None, estimate.faults,
+    )  # fmt: skip
 
 
 def _checked(chunk: Any) -> Array:

@@ -99,7 +99,6 @@ class Observation:
 
     Attributes:
         burst, estimate: With twice the antennas, if the excess band is used.
-        pilots: (pilot_length, users), rotated by `Estimate.pilot_offsets`.
         spans: The payload, in order.
         offsets: (users,): carrier offsets in radians a symbol, as tracked over the whole frame.
         drifting: Whether the channel changed during the frame, so that the spans follow it and ``estimate`` is stale.
@@ -108,7 +107,6 @@ class Observation:
     link: Link
     burst: Burst
     estimate: Estimate
-    pilots: Array
     spans: list[Span]
     offsets: Array
     drifting: bool

@@ -10,9 +10,9 @@ import numpy as np
 import pmt
 
 from qmimo.arrays import Array
-from qmimo.blocks.support.arguments import count_workers
 from qmimo.blocks.support.base import PATIENCE, Block, buffer_items, describe
 from qmimo.blocks.support.packets import LENGTH, Outbox, Piece, Tag, read_tags
+from qmimo.blocks.support.workers import count_workers
 
 _LARGEST_BATCH = 256
 # Seconds of work on a packet below which more threads would only wait for the GIL.

@@ -9,7 +9,7 @@ from qmimo.dsp.columns import normalise, pick
 from qmimo.dsp.jit import routine
 from qmimo.dsp.space import reals, reals2
 from qmimo.receiver.pilots import Pilots
-from qmimo.receiver.sync.alignment import align, delay_energies
+from qmimo.receiver.sync.alignment import align, delay_energies, margin
 from qmimo.receiver.sync.score import Scoring, confirms
 
 
@@ -56,7 +56,7 @@ def look(
     hopeful = count > 0 and score >= least
     # The margins' power can lower the score here, but by no more than their share of the rows.
     tested = min(claimed, score * len(rows) / len(pilots.still.symbols)) if claimed else score
-    confirmed = hopeful and confirms(scoring, window[taps + 1 : -taps - 1], live[:count], tested)
+    confirmed = hopeful and confirms(scoring, window[margin(taps) : -margin(taps)], live[:count], tested)
     if not (confirmed or (hopeful and anyway)):
         return Sighting(False, score, 0, reals2(2, users), 1.0, False)
     start, lock = align(pilots, window, energies)

@@ -15,6 +15,7 @@ from qmimo.receiver.pilots import Pilots, Training
 from qmimo.receiver.sync.carrier import Lock, lock_on, significant
 
 
+@routine
 def margin(taps: int) -> int:
     """How far, in symbols, `align` looks on either side."""
     return taps + 1
@@ -26,7 +27,7 @@ def delay_energies(training: Training, rows: Complex2, first: int, weights: Real
 
     It is (delays, users), for the link's taps and a margin on both sides, from the row ``first``.
     """
-    parts = correlation(training.symbols, rows, 3 * training.taps + 2, first)
+    parts = correlation(training.symbols, rows, training.taps + 2 * margin(training.taps), first)
     lags, users, antennas = parts.shape
     result = reals2(lags, users)
     for lag in range(lags):
@@ -67,7 +68,7 @@ def _by_residual(profile: Real2, lock: Lock) -> int:
     moved up to where the response begins.
     """
     (taps, users, antennas), fit, rows = lock.fit.taps.shape, lock.fit, len(lock.residual)
-    reach, looks, free, votes, weights = taps + 1, users * antennas, 1.0, 1e-30, reals(antennas, 0.0)
+    reach, looks, free, votes, weights = margin(taps), users * antennas, 1.0, 1e-30, reals(antennas, 0.0)
     for antenna in range(antennas):
         free, votes = min(free, 1 - fit.freedom[antenna] / rows), votes + fit.weight[antenna]
         weights[antenna] = 1 / fit.noise[antenna]
@@ -111,7 +112,7 @@ def _lock_at(pilots: Pilots, rows: Complex2, offsets: Real1) -> Lock:
 @routine
 def align(pilots: Pilots, window: Complex2, energies: Real2) -> tuple[int, Lock]:
     """Where the frame starts, counted from the end of the margin, and the fit there. See `delay_energies`."""
-    count, reach = pilots.still.rows, pilots.still.taps + 1
+    count, reach = pilots.still.rows, margin(pilots.still.taps)
     start, tried, tries = _by_correlation(pilots.cautious_prior, energies), reals(2 * reach + 1, 0.0), 1
     best_start, least = start, np.inf
     best = lock = _lock_at(pilots, window[start : start + count], reals(len(pilots.centre), 0.0))

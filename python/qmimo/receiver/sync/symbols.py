@@ -1,5 +1,7 @@
 """From samples to one value a symbol."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from qmimo.arrays import Array, Complex2, Single1
@@ -26,10 +28,7 @@ class SymbolReader:
         self.reach = 0
         if self._period > 1:
             self.reach = pulse_reach(link.pulse, link.rolloff) * self._period
-            pulses = [pulse_taps(link.pulse, link.rolloff, self._period, part / _PARTS) for part in range(_PARTS)]
-            # At unit gain for the pulse's peak, the channel stays in the units of the samples.
-            excess = [excess_taps(link, part / _PARTS) for part in range(_PARTS)]
-            self._filters = (np.array([pulses, excess]) * pulses[0].max()).astype(np.float32)
+            self._filters = _filters(link)
 
     def read(self, time: float, count: int, excess: bool = False) -> Array:
         """(count, antennas) symbols, or their ``excess`` band, of which the first peaks at ``time`` in samples."""
@@ -38,6 +37,15 @@ class SymbolReader:
         start, part = divmod(round(time * _PARTS), _PARTS)
         samples = self._history.take(start - self.reach, (count - 1) * self._period + 2 * self.reach + 1)
         return _decimate(samples, self._filters[int(excess), part], self._period, count)
+
+
+@lru_cache(maxsize=8)
+def _filters(link: Link) -> Array:
+    """(2, parts of a sample, taps): the pulse's matched filter, and that of the excess band."""
+    pulses = [pulse_taps(link.pulse, link.rolloff, link.samples_per_symbol, part / _PARTS) for part in range(_PARTS)]
+    excess = [excess_taps(link, part / _PARTS) for part in range(_PARTS)]
+    # At unit gain for the pulse's peak, the channel stays in the units of the samples.
+    return (np.array([pulses, excess]) * pulses[0].max()).astype(np.float32)
 
 
 @routine

@@ -3,9 +3,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
+from frames import joined, simulate
 from qmimo import Link, Receiver
-from qmimo.uplink.impairments import Impairments
-from qmimo.uplink.source import UplinkSource
 
 
 class Reception(NamedTuple):
@@ -35,9 +34,8 @@ class Uplink:
     def __init__(self, antennas=32, ebn0=10, bits=1, frames=2, impairments=None, **link):
         defaults = {"users": 4, "taps": 8, "payload_symbols": 1024, "coding": "none"}
         self.link = Link(**defaults | ({} if "constellation" in link else {"modulation": "16qam"}) | link)
-        source = UplinkSource(self.link, antennas, ebn0, bits, Impairments(gap=100, **impairments or {}), seed=5)
-        self.truth = list(source.stream(frames))
-        self.samples = np.concatenate([frame.samples for frame in self.truth])
+        self.truth = simulate(self.link, antennas, ebn0, bits, frames, seed=5, gap=100, **impairments or {})
+        self.samples = joined(self.truth)
 
     def receive(self, detector="joint", workers=1, **options):
         """Decode with nothing told but the link. Every frame must be found."""
