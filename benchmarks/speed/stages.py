@@ -38,6 +38,7 @@ def _operations(link: Link, antennas: int) -> list[float]:
     pilots, symbols, taps, users = link.pilot_length, link.payload_symbols, link.taps, link.users
     return [
         _filter_operations(pilots, 3 * taps, users, min(antennas, _SEARCHED_ANTENNAS)),
+        0,
         _filter_operations(pilots, taps, users, antennas),
         _filter_operations(symbols, taps, antennas, users) + _filter_operations(symbols, 2 * taps, users, users),
         _filter_operations(symbols, 2 * taps, users, users),
@@ -47,7 +48,7 @@ def _operations(link: Link, antennas: int) -> list[float]:
 
 def _times(work: Workload) -> list[float]:
     options, stream = Options(), FrameStream(work.link, work.antennas)
-    spent = np.zeros(5)
+    spent = np.zeros(6)
 
     def timed(stage: int, function, *arguments):
         start = thread_time()
@@ -60,10 +61,11 @@ def _times(work: Workload) -> list[float]:
         return [decode_packet(observation.link, *user) for user in zip(soft.llrs, soft.metadata)]
 
     for frame in work.frames * 2:
-        for burst in timed(0, stream.push, frame.samples):
+        for pending in timed(0, stream.push, frame.samples):
+            burst = timed(1, pending.burst)
             link = work.link if burst.user is None else alone(work.link, burst.user)
-            observation = timed(2, observe, link, burst, timed(1, estimate_channel, link, burst, options))
-            timed(4, packets, observation, timed(3, run_detector, observation, options))
+            observation = timed(3, observe, link, burst, timed(2, estimate_channel, link, burst, options))
+            timed(5, packets, observation, timed(4, run_detector, observation, options))
     return list(spent / (2 * len(work.frames)))
 
 
@@ -71,7 +73,7 @@ def stages(rounds: int) -> None:
     """The share of `cgemm` is given for the cases at one sample per symbol, whose filters `_operations` counts."""
     cases = {"radio-small": RADIO_SMALL, "radio-large": RADIO_LARGE, "radio-shared": RADIO_SHARED}
     cases |= {"paper": LARGE, "small": SMALL}
-    names = ["Front end and search", "Estimation", "Filters and tracking", "Detection", "LLRs and packets", "All"]
+    names = ["Search", "Front end", "Estimation", "Filters and tracking", "Detection", "LLRs and packets", "All"]
     rate, rows = cgemm_rate(), [[name] for name in names]
     for case in cases.values():
         work = Workload(**case, frames=8)

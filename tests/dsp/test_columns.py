@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qmimo.dsp.columns import copy_finite, correct, normalise, pick, quantile, subtract_scaled
+from qmimo.dsp.columns import column_powers, copy_finite, correct, normalise, pick, quantile, subtract_scaled
 
 SIZES = {"time": st.integers(2, 30), "antennas": st.integers(1, 19)}
 
@@ -54,3 +54,9 @@ def test_the_quantile_is_the_sorted_value():
         values, left_out = random.integers(-5, 5, count).astype(float), random.random(count) < 0.3
         kept = np.sort(values[~left_out])
         assert quantile(values, left_out, 0.75) == (kept[int(0.75 * len(kept))] if len(kept) else 0)
+
+
+@given(**SIZES, scale=st.sampled_from([1e-25, 1, 1e25]))
+def test_powers_at_any_scale(time, antennas, scale):
+    samples = noise(time, antennas) * np.float32(scale)
+    np.testing.assert_allclose(column_powers(samples), np.mean(abs(samples.astype(complex)) ** 2, 0))

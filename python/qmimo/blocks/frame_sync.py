@@ -51,7 +51,8 @@ class _Writer(FrameSource):
 
     def prepare(self, frames: list[Found]) -> list[Piece]:
         self.search.doctor.dismiss()
-        return [frame_packet(burst, {"dropped": lost}, tags, self._output.direct) for burst, tags, lost in frames]
+        direct = self._output.direct
+        return [frame_packet(pending.burst(), {"dropped": lost}, tags, direct) for pending, tags, lost in frames]
 
     def hand_on(self, outputs: Sequence[Array]) -> list[int] | None:
         filled = self._output.write(self, outputs[0])

@@ -1,10 +1,8 @@
 """Tagged frames to the same frames with a channel estimate in their tags."""
 
-from dataclasses import replace
-
 from qmimo import limits
 from qmimo.blocks.support.base import vectors
-from qmimo.blocks.support.cutting import Cut, in_symbols
+from qmimo.blocks.support.cutting import in_symbols
 from qmimo.blocks.support.frames import TaggedBlock
 from qmimo.blocks.support.packets import Piece, Tag
 from qmimo.blocks.support.reporting import Health
@@ -53,7 +51,7 @@ class lmmse_estimator(TaggedBlock):
         passed = {"dropped": table.get("dropped", 0), "estimate": estimate}
         return frame_packet(burst, passed, tags, self.direct), estimate.array.faults
 
-    def _uncut(self, index: int, piece: Piece, tags: list[Tag]) -> Cut:
+    def _uncut(self, index: int, piece: Piece, tags: list[Tag]) -> tuple[Burst, list[Tag]]:
         """The frame in a packet that `frame_sync` did not cut."""
         if self._link.staggered:
             raise QmimoError("the bursts of a staggered link overlap; put frame_sync ahead of lmmse_estimator")
@@ -64,7 +62,7 @@ class lmmse_estimator(TaggedBlock):
         if not bursts:
             raise QmimoError(f"its {len(piece.items)} items hold no whole frame of {self._link.frame_samples}")
         tags = in_symbols(self._link, [tag._replace(offset=tag.offset - bursts[0].sample) for tag in tags])
-        return replace(bursts[0], index=index, sample=bursts[0].sample + piece.start), tags
+        return bursts[0].finish(index, bursts[0].sample + piece.start), tags
 
     def deliver(self, result: tuple[Piece, dict[int, str]]) -> None:
         piece, faults = result

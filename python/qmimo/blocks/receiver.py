@@ -22,7 +22,7 @@ from qmimo.blocks.support.workers import count_workers
 from qmimo.link.link import Link
 from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.options import Options, checked_options
-from qmimo.reception.receiver import BATCH_VALUES, decode_burst
+from qmimo.reception.receiver import decode_burst
 from qmimo.reception.results import Frame
 from qmimo.reception.workers import Pool
 
@@ -118,7 +118,7 @@ class _Stages(FrameSource):
         self._report()
 
     def prepare(self, frames: list[Found]) -> list[tuple[_Batch, int]]:
-        count = max(1, min(BATCH_VALUES // frames[0].burst.samples.size, -(-len(frames) // self._workers)))
+        count = -(-len(frames) // self._workers)
         parts = [frames[first : first + count] for first in range(0, len(frames), count)]
         batches = [_Batch(part, self._submit(part)) for part in parts]
         return [(batch, place) for batch in batches for place in range(len(batch.frames))]
@@ -128,7 +128,7 @@ class _Stages(FrameSource):
 
     def _decode(self, found: Found) -> Frame | Exception:
         try:
-            return decode_burst(self._link, found.burst, self._options)
+            return decode_burst(self._link, found.pending.burst(), self._options)
         except Exception as error:
             return error
 
@@ -149,7 +149,7 @@ class _Stages(FrameSource):
                 break
             self.pop()
             if isinstance(decoded, Exception):
-                self.drop(f"frame {found.burst.index}: {describe(decoded)}")
+                self.drop(f"frame {found.pending.index}: {describe(decoded)}")
                 continue
             self._publish(found, decoded)
             if wanted:

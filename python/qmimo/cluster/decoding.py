@@ -19,7 +19,7 @@ from qmimo.cluster.pools import Pool, open_pool
 from qmimo.cluster.stretches import Stretch, joined, stretches
 from qmimo.errors import QmimoError, QmimoWarning
 from qmimo.link.link import Link, sampled
-from qmimo.reception.burst import Burst
+from qmimo.reception.burst import Pending
 from qmimo.reception.detectors.registry import portable
 from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.options import Options, checked_options
@@ -62,10 +62,10 @@ class _Job:
             position += len(chunk)
         return frames + self._frames(stream.flush() if stream else []), position
 
-    def _frames(self, bursts: list[Burst]) -> list[Frame]:
+    def _frames(self, found: list[Pending]) -> list[Frame]:
         link, _, options = self.receiver
-        placed = (replace(burst, sample=self.stretch.first + burst.sample) for burst in bursts)
-        return [decode_burst(link, burst, options) for burst in placed if self.stretch.reports(burst.sample)]
+        placed = (each._replace(sample=self.stretch.first + each.sample) for each in found)
+        return [decode_burst(link, each.burst(), options) for each in placed if self.stretch.reports(each.sample)]
 
     def _placed(self, note: str) -> str:
         """A warning with its place in the recording, or nothing if that place is another stretch's."""

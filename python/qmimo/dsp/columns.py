@@ -3,7 +3,7 @@
 import numpy as np
 
 from qmimo.arrays import Complex1, Complex2, Flags, Real1, Whole1
-from qmimo.dsp.jit import borrowing, routine
+from qmimo.dsp.jit import borrowing, pure, routine, seldom
 from qmimo.dsp.lanes import (
     conjugate,
     finite,
@@ -87,6 +87,20 @@ def normalise(samples: Complex2, centre: bool) -> Real1:
         for row in range(time):
             at = row * antennas + first
             store_some(samples, at, width, (load_some(samples, at, width) - mean) * load(lanes, 0))
+    return powers
+
+
+@pure
+@seldom
+def column_powers(samples: Complex2) -> Real1:
+    """Each antenna's mean power, summed in double precision."""
+    (time, antennas), powers = samples.shape, reals(samples.shape[1], 0.0)
+    for antenna in range(antennas):
+        summed = np.float64(0)
+        for row in range(time):
+            value = np.complex128(samples[np.uint64(row), np.uint64(antenna)])
+            summed += value.real * value.real + value.imag * value.imag
+        powers[antenna] = summed / time
     return powers
 
 

@@ -61,7 +61,8 @@ def _is_slow(compilation: Any) -> bool:
 
 def _fill_cache(count: int) -> None:
     """Compile every routine defined so far in ``count`` other processes. What they fail at is compiled here later."""
-    pending = sorted((r for r in ROUTINES if not r.linked), key=lambda r: -len(r.__wrapped__.__code__.co_code))
+    pending = [routine for routine in ROUTINES if not routine.linked and "seldom" not in vars(routine.__wrapped__)]
+    pending.sort(key=lambda routine: -len(routine.__wrapped__.__code__.co_code))
     command = [sys.executable, "-c", f"import {__name__} as module; module.compile_share()"]
     environment, nowhere = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}, subprocess.DEVNULL
     with contextlib.suppress(OSError), contextlib.ExitStack() as stack:

@@ -5,6 +5,7 @@
 - A `kernel` takes its types from its first call, and is for Python to call.
 - A `helper` is for compiled code only, and is copied into its callers.
 - A routine or helper that is also `borrowing` makes no array, and so need not count references to those it is given.
+- A routine that is `seldom` needed is compiled when it is, and not with all others on the first run.
 
 numba would copy every callee into its caller, and compile it again there. So routines are called through the linker.
 """
@@ -24,6 +25,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from qmimo.dsp import first_run
+from qmimo.dsp.baton import await_baton, pass_baton
 from qmimo.dsp.cache import Cache, digest, referenced, spelling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -50,6 +52,11 @@ def borrowing(function: Function) -> Function:
     if _holds_arrays(inspect.get_annotations(function)["return"]):
         raise TypeError(f"{function.__name__} cannot return an array that it has only borrowed")
     vars(function)["borrowing"] = True
+    return function
+
+
+def seldom(function: Function) -> Function:
+    vars(function)["seldom"] = True
     return function
 
 
@@ -92,7 +99,10 @@ class _Routine:
         """The dispatcher through which Python calls it, with a tuple of the arguments."""
 
         def entry(given: tuple[Any, ...]) -> Any:
-            return self(*given)
+            pass_baton()
+            result = self(*given)
+            await_baton()
+            return result
 
         entry.__qualname__ = self.symbol  # or two entries from the cache could have one name in the linker
         return _cached(entry, nogil=True)
@@ -142,7 +152,7 @@ class _PureRoutine(_Routine):
             bound = self._parameters.bind(*arguments, **keywords)
             bound.apply_defaults()
             arguments = bound.args
-        return super().__call__(*map(_converted, arguments, self._dtypes))
+        return self.entry(tuple(map(_converted, arguments, self._dtypes)))
 
 
 def _converted(value: Any, dtype: Any) -> Any:

@@ -117,16 +117,15 @@ def _memory(result: Any, masked: bool) -> Callable[..., Any]:
         if not masked:
             builder.store(values[-1], address, align=4)
             return None
-        elements = ir.Constant(_INTS, [lane * whole.constant // FLOATS for lane in range(FLOATS)])
-        mask = builder.icmp_signed("<", elements, _spread(builder, builder.trunc(count, _INT), _INTS))
         if result == _lanes:
+            elements = ir.Constant(_INTS, [lane * whole.constant // FLOATS for lane in range(FLOATS)])
+            mask = builder.icmp_signed("<", elements, _spread(builder, builder.trunc(count, _INT), _INTS))
             return _call(builder, "llvm.masked.load.v16f32.p0v16f32", _VECTOR, address, _INT(4), mask, _constant(0.0))
-        # Without AVX-512 a masked store is many times slower than a plain one.
         with builder.if_else(builder.icmp_signed(">=", count, whole), likely=True) as (all_lanes, some_lanes):
             with all_lanes:
                 builder.store(values[-1], address, align=4)
             with some_lanes:
-                _call(builder, "llvm.masked.store.v16f32.p0v16f32", ir.VoidType(), values[-1], address, _INT(4), mask)
+                _store_in_pieces(builder, values[-1], address, count, FLOATS // whole.constant)
         return None
 
     def answer(array: Any, *rest: Any) -> Any:
@@ -135,6 +134,22 @@ def _memory(result: Any, masked: bool) -> Callable[..., Any]:
         return None
 
     return answer
+
+
+def _store_in_pieces(builder: Any, vector: Any, address: Any, count: Any, floats: int) -> None:
+    """Store ``count`` elements of so many ``floats``, as a half, a quarter and so on. A masked store is far slower."""
+    count = builder.select(builder.icmp_signed(">", count, count.type(0)), count, count.type(0))
+    for size in (size for size in (8, 4, 2, 1) if size >= floats):
+        kind = ir.VectorType(ir.FloatType(), size)
+        piece = builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT, size), list(range(size))))
+        wanted = builder.icmp_signed("!=", builder.and_(count, count.type(size // floats)), count.type(0))
+        address = builder.bitcast(address, kind.as_pointer())
+        with builder.if_then(wanted):
+            builder.store(piece, address, align=4)
+        address = builder.gep(address, [builder.zext(wanted, _INT)])
+        vector = builder.select(
+            wanted, _shuffle(builder, vector, ((lane + size) % FLOATS for lane in range(FLOATS))), vector
+        )
 
 
 def _check_bounds(context: Any, builder: Any, offset: Any, count: Any, size: Any) -> None:

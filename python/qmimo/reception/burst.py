@@ -1,6 +1,8 @@
 """One frame, cut from the stream: what the search hands on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -80,3 +82,20 @@ class Burst:
             raise QmimoError(f"the frame has {len(self.samples)} symbols, but the link's have {link.frame_symbols}")
         if self.users is not None and len(self.users.carrier) != link.users:
             raise QmimoError(f"the frame is from a link of {len(self.users.carrier)} users, but this has {link.users}")
+
+
+class Pending(NamedTuple):
+    """A burst that the search has placed. To filter its rows needs nothing more of the search, so any thread may.
+
+    Attributes:
+        index, sample, user: As in `Burst`.
+        finish: Makes the burst, given the first two.
+    """
+
+    index: int  # type: ignore[assignment]
+    sample: int
+    user: int | None
+    finish: Callable[[int, int], Burst]
+
+    def burst(self) -> Burst:
+        return self.finish(self.index, self.sample)

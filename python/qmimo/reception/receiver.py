@@ -13,7 +13,7 @@ from qmimo.cores import available_cores
 from qmimo.errors import QmimoError
 from qmimo.link.alone import alone
 from qmimo.link.link import Link
-from qmimo.reception.burst import Burst
+from qmimo.reception.burst import Burst, Pending
 from qmimo.reception.decoding.detection import detect_frame
 from qmimo.reception.estimation.estimate import estimate_channel
 from qmimo.reception.front_end.tuning import Tuning
@@ -23,10 +23,9 @@ from qmimo.reception.results import Frame, decode_packet
 from qmimo.reception.stream import FrameStream
 from qmimo.reception.workers import in_order
 
-# Samples, on all antennas together, that are searched at a time.
+# Samples, on all antennas together, that are searched at a time. The thread that searched them decodes their frames,
+# while they are still in its core's cache.
 CHUNK_VALUES = 1 << 18
-# Small frames go to a thread together, up to so many samples, because a hand-over takes time too.
-BATCH_VALUES = 1 << 17
 
 
 class Receiver:
@@ -46,16 +45,11 @@ class Receiver:
 
     def decode(self, samples: Array | Iterable[Array]) -> Generator[Frame, None, None]:
         """The frames in complex (time, antennas) ``samples``, or in an iterable of such chunks, in order."""
-        with closing(in_order(self._decode_batch, self._batches(samples), self._workers)) as batches:
+        with closing(in_order(self._decode_batch, filter(None, self._batches(samples)), self._workers)) as batches:
             for frames in batches:
                 yield from frames
 
-    def _batches(self, samples: Array | Iterable[Array]) -> Iterator[list[Burst]]:
-        for bursts in self._bursts(samples):
-            count = max(1, BATCH_VALUES // bursts[0].samples.size) if bursts else 1
-            yield from (bursts[first : first + count] for first in range(0, len(bursts), count))
-
-    def _bursts(self, samples: Array | Iterable[Array]) -> Iterator[list[Burst]]:
+    def _batches(self, samples: Array | Iterable[Array]) -> Iterator[list[Pending]]:
         tuning, stream, antennas = self._tuning, None, 0
         if tuning.sample_rate is None:  # an opened capture may know it
             tuning = replace(tuning, sample_rate=getattr(samples, "sample_rate", None))
@@ -71,8 +65,8 @@ class Receiver:
         if stream is not None:
             yield stream.flush()
 
-    def _decode_batch(self, bursts: list[Burst]) -> list[Frame]:
-        return [decode_burst(self.link, burst, self._options) for burst in bursts]
+    def _decode_batch(self, batch: list[Pending]) -> list[Frame]:
+        return [decode_burst(self.link, pending.burst(), self._options) for pending in batch]
 
 
 def for_burst(link: Link, burst: Burst, options: Options) -> tuple[Link, Options]:

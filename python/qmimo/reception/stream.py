@@ -2,7 +2,7 @@
 
 from qmimo.arrays import Array
 from qmimo.link.link import Link, sampled
-from qmimo.reception.burst import Burst
+from qmimo.reception.burst import Pending
 from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.search import FrameSync
 
@@ -26,10 +26,10 @@ class FrameStream:
         """No later burst starts before this sample."""
         return self._search.oldest
 
-    def push(self, chunk: Array) -> list[Burst]:
+    def push(self, chunk: Array) -> list[Pending]:
         """Take the next (time, antennas) samples, and give the bursts that they complete, in order."""
         return self._search.push(chunk)
 
-    def flush(self) -> list[Burst]:
+    def flush(self) -> list[Pending]:
         """Give the bursts that remain at the end of the stream."""
         return self._search.flush()

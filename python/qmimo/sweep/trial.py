@@ -98,7 +98,7 @@ def _acquire(source: UplinkSource, frame: SimulatedFrame) -> tuple[list[_Heard],
     link, impairments = source.link, source.impairments
     tuning = Tuning(sample_rate=source.sample_rate, shift=impairments.shift, conjugate=impairments.conjugate)
     stream = FrameStream(link, source.antennas, tuning)
-    bursts = [*stream.push(frame.samples), *stream.flush()]
+    bursts = [pending.burst() for pending in stream.push(frame.samples) + stream.flush()]
     reach = link.taps * link.samples_per_symbol + np.abs(impairments.antenna_delays(source.antennas)).max()
     heard: dict[int | None, _Heard] = {}
     for burst in bursts:

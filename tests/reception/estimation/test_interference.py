@@ -5,7 +5,8 @@ from scipy import linalg, optimize
 from frames import known_timing
 from qmimo import Link, Uplink, estimate
 from qmimo.reception.estimation.clipping import clipping_error
-from qmimo.reception.estimation.interference import colour_of, factorise, foreign_tones, whitened
+from qmimo.reception.estimation.directions import factorise, whitened
+from qmimo.reception.estimation.interference import colour_of, foreign_tones
 from qmimo.reception.estimation.tones import find_tones, tone_signal
 from qmimo.reception.pilots import pilots_of
 

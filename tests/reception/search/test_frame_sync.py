@@ -17,7 +17,7 @@ def bursts(samples, size=10**9, link=LINK):
         promised = sync.oldest
         found += (new := sync.push(samples[first : first + size]))
         assert all(burst.sample >= promised for burst in new)
-    return found + sync.flush()
+    return [pending.burst() for pending in found + sync.flush()]
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import ndimage, stats
 
 from qmimo import Link
 from qmimo.reception.pilots import pilots_of
@@ -12,8 +12,9 @@ from qmimo.reception.search.alignment import delay_energies, margin
 from qmimo.reception.search.carrier import lock_on
 from qmimo.reception.search.cleaning import correlations
 from qmimo.reception.search.offsets import bin_order, delay_spectra
-from qmimo.reception.search.scan_kernels import Bank, bank_spectra, match_blocks
+from qmimo.reception.search.scan_kernels import Bank, bank_spectra, match_blocks, raise_heights, summits
 from qmimo.reception.search.score import scoring_of, surprise
+from qmimo.reception.search.timing import PHASES, best_phase
 
 LINK = Link(users=2, taps=4, payload_symbols=64)
 
@@ -48,6 +49,34 @@ def test_the_scan(antennas, lags):
     for start in (0, hop):
         energies = plain_match(templates, rows[start:][: size + lags], lags, hop + 2)
         assert_allclose(scores[:, start:][:, :hop], sliding_window_view(energies, 3, axis=1) @ weights, rtol=2e-3)
+
+
+@pytest.mark.parametrize("lines", [1, 3])
+def test_heights_are_those_of_all_users_or_of_each(lines):
+    bank, rows = Bank(bank_spectra(noise(30, 3, 8), 128), 3, 8, 30, 128, 99, np.ones(1)), noise(99 + 128 + 8, 5)
+    scores, heights = match_blocks(bank, rows, 2).reshape(lines, -1, 198), noise(lines, 198).real.copy()
+    expected = np.max([heights, (scores.mean(1) - 1) / 2, (scores.max(1) - 1) / 3], axis=0)
+    raise_heights(bank, rows, (2.0, 3.0), heights)
+    assert_allclose(heights, expected, atol=1e-5)
+    with pytest.raises(ValueError, match="do not fit"):
+        raise_heights(bank, rows[1:], (2.0, 3.0), heights)
+
+
+@pytest.mark.parametrize(("phases", "reach"), [(1, 0), (1, 3), (2, 5)])
+def test_summits_are_the_highest_nearby_in_their_block(phases, reach):
+    heights = 2 * noise(phases, 3, 4 * 25).real
+    blocks = heights.transpose(1, 2, 0).reshape(3, 4, -1)
+    tops = (blocks > 1) & (blocks == ndimage.maximum_filter1d(blocks, 2 * reach + 1))
+    lines, places = np.nonzero(tops.reshape(3, -1))
+    assert_allclose(summits(heights, 25, reach), np.transpose([places / phases, blocks[tops], lines]))
+
+
+def test_the_best_phase_is_the_peak_of_a_sinusoid_through_the_energies():
+    rows = noise(LINK.pilot_length + 9, PHASES * 5)
+    parts = np.einsum("dmn,nk->dkm", sliding_window_view(rows, LINK.pilot_length, axis=0), LINK.pilots.conj())
+    held = sliding_window_view(power(parts).reshape(10, 2, PHASES, 5).sum((1, 3)), LINK.taps, axis=0).sum(2).max(0)
+    expected = -np.angle(np.fft.fft(held)[1]) / (2 * np.pi) % 1
+    assert best_phase(pilots_of(LINK).still, rows) == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("antennas", [1, 8, 13])

@@ -13,13 +13,13 @@ from qmimo.blocks.support.carried_tags import CarriedTags, read_rate
 from qmimo.blocks.support.packets import Tag
 from qmimo.errors import QmimoError
 from qmimo.link.link import Link, sampled
-from qmimo.reception.burst import Burst
+from qmimo.reception.burst import Pending
 from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.pilots import pilots_of
 from qmimo.reception.stream import FrameStream
 
 # A burst, and its upstream tags at offsets in symbols.
-Cut = tuple[Burst, list[Tag]]
+Cut = tuple[Pending, list[Tag]]
 
 _SILENCE_SYMBOLS = 512
 
@@ -108,15 +108,14 @@ class Cutter:
         except QmimoError as error:
             raise QmimoError(str(error).replace("by --sample-rate", "sample_rate or in an rx_rate tag")) from None
 
-    def _placed(self, bursts: list[Burst]) -> list[Cut]:
+    def _placed(self, bursts: list[Pending]) -> list[Cut]:
         link, cuts = self.link, []
         same_frame = link.pilot_length * link.samples_per_symbol / 2
         for burst in bursts:
             sample = self._origin + burst.sample
             if sample <= self._early.get(burst.user, -math.inf) + same_frame:
                 continue
-            if (burst.index, burst.sample) != (self._count, sample):
-                burst = replace(burst, index=self._count, sample=sample)
+            burst = burst._replace(index=self._count, sample=sample)
             self._count, self._last_end = self._count + 1, sample + link.frame_samples
             cuts.append((burst, in_symbols(link, self._tags.take(sample, link.frame_samples))))
         return cuts

@@ -22,7 +22,7 @@ from qmimo.blocks.support.diagnosing import Doctor
 from qmimo.blocks.support.packets import Tag
 from qmimo.blocks.support.tags import foreign
 from qmimo.link.link import Link
-from qmimo.reception.burst import Burst
+from qmimo.reception.burst import Pending
 from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.receiver import CHUNK_VALUES
 
@@ -36,7 +36,7 @@ _GATHERING, _SMALL_SHARE, _MOST_GROWTH = 6e-3, 1 / 8, 4
 class Found(NamedTuple):
     """A frame, its upstream tags at offsets in symbols, and the frames dropped before it."""
 
-    burst: Burst
+    pending: Pending
     tags: list[Tag]
     dropped: int
 
@@ -232,11 +232,11 @@ class _Search(Block):
 
     def _queue(self, cuts: list[Cut], may_drop: bool = False) -> None:
         found: list[Found] = []
-        for burst, tags in cuts:
+        for pending, tags in cuts:
             if may_drop and len(self._frames.queue) + len(found) >= self._frames.capacity:
-                self.drop(f"frame {burst.index}, because the receiver is slower than its live source")
+                self.drop(f"frame {pending.index}, because the receiver is slower than its live source")
             else:
-                found.append(Found(burst, tags, self.dropped))
+                found.append(Found(pending, tags, self.dropped))
         if found:
             self._frames.queue.extend(self._frames.prepare(found))
             self._frames.wake()

@@ -11,7 +11,7 @@ import numpy as np
 from qmimo.arrays import Array
 from qmimo.errors import QmimoError, QmimoWarning
 from qmimo.link.link import Link, sampled
-from qmimo.reception.burst import Burst
+from qmimo.reception.burst import Pending
 from qmimo.reception.diagnosis.clues import Clues
 from qmimo.reception.diagnosis.excerpt import loudest
 from qmimo.reception.front_end.tuning import CARRIER_RANGE, Tuning
@@ -162,13 +162,14 @@ class Bench:
             return []
         tuning = Tuning(UNIT_RATE, remedy.period, remedy.shift, remedy.conjugate)
         stream = FrameStream(link, samples.shape[1], replace(tuning, carrier_range=remedy.carrier_range))
-        bursts = list(islice(_bursts(stream, samples, link), _DECODED * (link.users if link.staggered else 1)))
+        found = islice(_bursts(stream, samples, link), _DECODED * (link.users if link.staggered else 1))
+        bursts = [pending.burst() for pending in found]
         self._cost += sum(max(4 * burst.samples.size, _LEAST_COST) for burst in bursts)
         frames = [decode_burst(stream.link, burst, Options()) for burst in bursts]
         return [packet for frame in frames for packet in frame.packets]
 
 
-def _bursts(stream: FrameStream, samples: Array, link: Link) -> Iterator[Burst]:
+def _bursts(stream: FrameStream, samples: Array, link: Link) -> Iterator[Pending]:
     step = max(2 * link.frame_samples, _LEAST_COST // samples.shape[1])
     for start in range(0, len(samples), step):
         yield from stream.push(samples[start : start + step])

@@ -12,15 +12,17 @@ import numpy as np
 
 from qmimo.adc.quantizer import DISTORTION
 from qmimo.adc.survey import Survey, survey, survey_rows
-from qmimo.arrays import Array, Complex1, Complex2, Real1, Real2
+from qmimo.arrays import Array, Complex1, Complex2, Complex3, Real1, Real2
 from qmimo.dsp.columns import correct
-from qmimo.dsp.jit import as_complex64, routine
+from qmimo.dsp.jit import as_complex64, pure, routine
+from qmimo.dsp.space import reals
 from qmimo.link.link import Link
 from qmimo.reception.alphabet import alphabet_of
 from qmimo.reception.burst import Burst, Raw
 from qmimo.reception.estimation import empty_taps
 from qmimo.reception.estimation.clipping import can_restore, without_clipping
 from qmimo.reception.estimation.dc_and_image import at_payload_level, dc_and_image
+from qmimo.reception.estimation.directions import whitened_channel
 from qmimo.reception.estimation.faults import antenna_faults
 from qmimo.reception.estimation.fitting import Learnt, learn, unit_rows
 from qmimo.reception.estimation.interference import (
@@ -30,7 +32,6 @@ from qmimo.reception.estimation.interference import (
     colour_of,
     foreign_tones,
     learn_interference,
-    whitened_channel,
     whitened_pilots,
 )
 from qmimo.reception.model import Antennas, Estimate, Users
@@ -113,9 +114,8 @@ def estimate_channel(link: Link, burst: Burst, options: Options) -> Estimate:
 
 def _band_of(burst: Burst, index: int, rows: int) -> Array:
     """The first ``rows`` of one band, without the background."""
-    part = slice(rows), slice(index * burst.antennas, (index + 1) * burst.antennas)
-    samples = burst.samples[part]
-    return np.ascontiguousarray(samples if burst.background is None else samples - burst.background[part])
+    samples = burst.samples[:rows] if burst.background is None else burst.samples[:rows] - burst.background[:rows]
+    return np.ascontiguousarray(samples[:, index * burst.antennas : (index + 1) * burst.antennas])
 
 
 def _survey_of(link: Link, raw: Raw) -> Survey:
@@ -204,7 +204,8 @@ def _second_band(link: Link, training: Training, burst: Burst, first: _BandFit) 
     fit = _in_white_noise(link, training, band)
     if any(fit.colour):
         fit = _at_payload(_under_interference(link, training, fit, tones))
-    return [fit] if (_snr(fit.learnt) > _WORTHWHILE * _snr(first.learnt))[first.learnt.present].any() else []
+    added, had = (_snr(each.learnt.channel, each.learnt.noise_power) for each in (fit, first))
+    return [fit] if any(((added > _WORTHWHILE * had) & first.learnt.present).tolist()) else []
 
 
 def _side_by_side(first: Learnt, second: Learnt) -> Learnt:
@@ -215,9 +216,16 @@ def _side_by_side(first: Learnt, second: Learnt) -> Learnt:
     )
 
 
-def _snr(learnt: Learnt) -> Array:
-    weights = 1 / np.where(learnt.noise_power > 0, learnt.noise_power, np.inf)
-    return weights @ (learnt.channel * learnt.channel.conj()).real.sum(0)
+@pure
+def _snr(channel: Complex3, noise_power: Real1) -> Real1:
+    """Each user's, over all taps and the antennas that hear."""
+    (taps, antennas, users), snr = channel.shape, reals(channel.shape[2], 0.0)
+    for antenna in range(min(antennas, len(noise_power))):
+        weight = 1 / noise_power[antenna] if noise_power[antenna] > 0 else 0.0
+        for tap in range(taps):
+            for user in range(users):
+                snr[user] += weight * (channel[tap, antenna, user].real ** 2 + channel[tap, antenna, user].imag ** 2)
+    return snr
 
 
 def _antennas(fits: list[_BandFit], **fields: Any) -> Antennas:

@@ -1,6 +1,8 @@
 """From the samples of a stream to rows, one for each symbol."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -81,9 +83,12 @@ class Reader:
             return self.take(int(time), count)
         return rows_of(self._link, self.raw(time, count), count, bands)
 
-    def frame(self, time: float, centre: float, delays: Array) -> tuple[Array, Raw | None] | None:
-        """`Burst.samples` and `Burst.raw`. Antennas whose samples end inside the frame are zero; if all do, None."""
-        link, shift = self._link, self.shift_for(centre)
+    def frame(self, time: float, centre: float, delays: Array) -> Callable[[], tuple[Array, Raw | None]] | None:
+        """What makes `Burst.samples` and `Burst.raw`, later and on any thread.
+
+        Antennas whose samples end inside the frame are zero. If all do, this is None.
+        """
+        link = self._link
         start, length = self._span(time, link.frame_symbols)
         samples, spare = self.take(start, length, delays), (link.taps + 1) * self.period
         if delays is not self._aligned or time + link.frame_samples - spare > self.history.end:
@@ -91,10 +96,7 @@ class Reader:
             if not whole.any():
                 return None
             samples = samples * whole
-        if not self.filtered:
-            return samples, None
-        raw = Raw(samples, time - start, self.period, shift, self._troublesome_dc(samples, shift))
-        return rows_of(link, raw, link.frame_symbols), raw
+        return partial(self._frame_rows, samples, time - start, self.shift_for(centre))
 
     def skim(self, time: float, count: int, antennas: Array, phases: int) -> Array:
         """(count, phases, antennas) rows of some ``antennas``, through a shorter filter that will do for a scan."""
@@ -112,6 +114,12 @@ class Reader:
             return filtered(samples, _AS_THEY_ARE, first, 1.0, count)
         rows = filtered(samples, filter_bank(self._link)[:1], first, self.period / phases, count * phases)
         return rows.reshape(count, -1)
+
+    def _frame_rows(self, samples: Array, first: float, shift: float) -> tuple[Array, Raw | None]:
+        if not self.filtered:
+            return samples, None
+        raw = Raw(samples, first, self.period, shift, self._troublesome_dc(samples, shift))
+        return rows_of(self._link, raw, self._link.frame_symbols), raw
 
     def _span(self, time: float, count: int) -> tuple[int, int]:
         """The first sample that ``count`` rows from the instant ``time`` need, and how many they need."""

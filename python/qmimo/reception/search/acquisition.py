@@ -212,7 +212,7 @@ class Acquisition:
         if not len(found.noise):
             return None
         time += found.start * period
-        if found.noise.min() < self._worth_refining:
+        if min(found.noise.tolist()) < self._worth_refining:
             training = rotated(pilots.still, found.carrier[0])
             trio = [excerpt.rows(time + step * timing.STEP * period, training.rows) for step in (-1, 0, 1)]
             time += timing.refinement(pilots, training, trio) * period

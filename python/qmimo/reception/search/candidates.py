@@ -47,7 +47,7 @@ class Candidates:
         blocks = min(blocks, max(silence, _STRETCH) // scan.hop + 1)
         rows = self._rows(self.scanned, blocks)
         self._merge(scan.peaks(rows, self.scanned))
-        self.murky += (self.scanned + scan.hop * murky_blocks(rows[:, 0], blocks, scan.hop)).tolist()
+        self.murky += [self.scanned + scan.hop * block for block in murky_blocks(rows[:, 0], blocks, scan.hop)]
         self.scanned += blocks * scan.hop
         self._heard = self.scanned if self.peaks else self._heard
 
@@ -57,7 +57,7 @@ class Candidates:
         rows = self._rows(start, 1)
         flat = (rows - rows.mean(0)).reshape(len(rows), -1)
         cleaned = cleaner.apply(flat).reshape(rows.shape) if cleaner else rows
-        if cleaner is None or len(murky_blocks(cleaned[:, 0], 1, scan.hop)):
+        if cleaner is None or murky_blocks(cleaned[:, 0], 1, scan.hop):
             self._cleaner = cleaner = learn_cleaner(flat[:, : rows.shape[2]], scan.antennas)
             cleaned = cleaner.apply(flat).reshape(rows.shape)
         found = [peak._replace(cleaner=cleaner) for peak in scan.peaks(cleaned, start)]

@@ -46,9 +46,9 @@ def correlations(rows: Complex2, blocks: int, hop: int) -> Real2:
     return result
 
 
-def murky_blocks(rows: Array, blocks: int, hop: int) -> Array:
+def murky_blocks(rows: Array, blocks: int, hop: int) -> list[int]:
     """The blocks in which a tone or a few sources have much of the power: interferers, or strong users."""
-    return np.flatnonzero((correlations(rows, blocks, hop) > _MURKY).any(1))
+    return [block for block, both in enumerate(correlations(rows, blocks, hop).tolist()) if max(both) > _MURKY]
 
 
 class Cleaner(NamedTuple):

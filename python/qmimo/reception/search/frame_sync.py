@@ -8,7 +8,7 @@ from qmimo import limits
 from qmimo.arrays import Array
 from qmimo.errors import QmimoWarning
 from qmimo.link.link import Link
-from qmimo.reception.burst import Burst
+from qmimo.reception.burst import Burst, Pending
 from qmimo.reception.front_end.reader import Reader
 from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.model import Users
@@ -51,7 +51,7 @@ class FrameSync:
         """No later burst starts before this sample."""
         return math.floor(min([self._settled(), *(found.time for found in self._rivals.waiting)]))
 
-    def push(self, chunk: Array) -> list[Burst]:
+    def push(self, chunk: Array) -> list[Pending]:
         """Take the next (time, antennas) samples, and give the frames that they complete."""
         self._reader.append(chunk)
         bursts = self._advance(ended=False)
@@ -59,11 +59,11 @@ class FrameSync:
         self._reader.keep_from(self.oldest - math.ceil(before * self._period))
         return bursts
 
-    def flush(self) -> list[Burst]:
+    def flush(self) -> list[Pending]:
         """Give the frames that remain at the end of the stream."""
         return self._advance(ended=True)
 
-    def _advance(self, ended: bool) -> list[Burst]:
+    def _advance(self, ended: bool) -> list[Pending]:
         while self._step(ended):
             pass
         bursts, waiting = [], self._rivals.waiting
@@ -160,24 +160,27 @@ class FrameSync:
     def _complete(self, found: Found) -> bool:
         if self._suspicion and found is self._rivals.newest:
             return False
-        end = found.time + self._link.frame_samples + self._reader.reach + 1 - self._period + found.delays.max()
+        end = found.time + self._link.frame_samples + self._reader.reach + 1 - self._period + max(found.delays.tolist())
         return end <= self._reader.history.end and found.contested <= self._settled()
 
     def _settled(self) -> float:
         """Every frame that starts before this sample has been found."""
         return (self._candidates.first - self._acquisition.before - 2) * self._period
 
-    def _cut(self, found: Found) -> Burst | None:
+    def _cut(self, found: Found) -> Pending | None:
         seen, sample = found.seen, max(round(found.time), 0)
-        cut = self._reader.frame(found.time, seen.centre, found.delays)
-        if cut is None:
+        if (read := self._reader.frame(found.time, seen.centre, found.delays)) is None:
             message = f"the samples end inside the frame at sample {sample}, which is lost"
             warnings.warn(message, QmimoWarning, stacklevel=2)
             return None
+
+        def finish(index: int, sample: int) -> Burst:
+            (rows, raw), users = read(), Users(seen.offsets - seen.centre, seen.look.carrier[1])
+            delays = {antenna: delay for antenna, delay in enumerate(found.delays.tolist()) if delay}
+            return Burst(rows, index, sample, users, raw, seen.centre, delays)
+
         self._count += 1
-        users = Users(seen.offsets - seen.centre, seen.look.carrier[1])
-        delays = {antenna: delay for antenna, delay in enumerate(found.delays.tolist()) if delay}
-        return Burst(cut[0], self._count - 1, sample, users, cut[1], seen.centre, delays)
+        return Pending(self._count - 1, sample, None, finish)
 
 
 def _in_clear_air(seen: Sighting) -> bool:

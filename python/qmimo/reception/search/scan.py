@@ -10,13 +10,14 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from qmimo.arrays import Array
+from qmimo.dsp.jit import as_complex64
 from qmimo.dsp.space import scratch
+from qmimo.link.alone import alone
 from qmimo.link.link import Link
 from qmimo.reception.search.cleaning import Cleaner
-from qmimo.reception.search.scan_kernels import Bank, bank_spectra, match_blocks
+from qmimo.reception.search.scan_kernels import Bank, bank_spectra, raise_heights, summits
 from qmimo.reception.search.score import tap_weights
 from qmimo.reception.search.signature import LAG_GROUP, is_regular, is_short, signatures
 
@@ -29,6 +30,8 @@ _DECODABLE_SINR = 0.7
 # Correlations with so much energy over the noise's, and one more for each lag, pass the threshold 99 times in 100.
 _ENOUGH_ENERGY = 32.0
 _MOST_LAGS = 32
+# To pick out this share of the antennas takes as long as to scan the others too.
+_NEARLY_ALL = 0.75
 # Longer blocks overlap less, and up to this size their spectra still fit a core's cache.
 _CACHED_SIZE = 2048
 # A strong frame raises hundreds of delays. With regular pilots, only the highest in this share of their length counts.
@@ -39,11 +42,13 @@ class Peak(NamedTuple):
     """Attributes:
     delay: In symbols.
     height: 0 for noise on average, and 1 at the threshold.
+    user: Whose pilots stand out, on a staggered link.
     cleaner: That through which it was seen, under interference.
     """
 
     delay: float
     height: float
+    user: int = 0
     cleaner: Cleaner | None = None
 
 
@@ -61,7 +66,7 @@ def spread(count: int, antennas: int) -> Array:
 
 
 class Scan:
-    """Tests ``hop`` delays at a time, which takes ``overlap`` more rows.
+    """Tests ``hop`` delays at a time, which takes ``overlap`` more rows. Staggered users are each tested alone.
 
     Attributes:
         antennas: Those that it needs.
@@ -71,38 +76,31 @@ class Scan:
 
     def __init__(self, link: Link, antennas: int, wide: bool) -> None:
         """``wide`` is whether carrier offsets may be too large for a plain correlation with the pilots."""
-        profile, short = link.tap_powers.mean(1), is_short(link)
+        lines = [alone(link, user) for user in range(link.users)] if link.staggered else [link]
+        profile, short, regular = link.tap_powers.mean(1), is_short(lines[0]), all(map(is_regular, lines))
         each = link.pilot_length * weakest_share(link, antennas) ** 2 * float(profile @ profile)  # lag and antenna
         groups = math.ceil(_ENOUGH_ENERGY / max(each * antennas - 1, 1e-3) / LAG_GROUP)
         lags = LAG_GROUP * max(1, min(groups, min(_MOST_LAGS, link.pilot_length // 2) // LAG_GROUP))
-        self.antennas = spread(8 * max(2, math.ceil((_ENOUGH_ENERGY / lags + 1) / each / 8)), antennas)
+        enough = 8 * max(2, math.ceil((_ENOUGH_ENERGY / lags + 1) / each / 8))
+        self.antennas = spread(enough if enough < _NEARLY_ALL * antennas else antennas, antennas)
         self.phases = 2 if short and link.samples_per_symbol > 1 else 1
-        self._banks = _banks(link, lags, wide)
+        self._banks = _banks(link, lags, wide, short, regular)
         self.hop, self.overlap = self._banks[0].hop, self._banks[0].size + lags - self._banks[0].hop
-        self._users, self.telling = link.users, 1 + short * _HIGHER_FOR_ONE / antennas
-        self._one_peak = int(_ONE_PEAK * link.pilot_length) | 1 if is_regular(link) and not short else 1
-        self._deviations = _DEVIATIONS_IF_SHORT if short else _DEVIATIONS + _MORE_FOR_ONE / antennas
+        self._lines, self.telling = len(lines), 1 + short * _HIGHER_FOR_ONE / antennas
+        self._one_peak = int(_ONE_PEAK * link.pilot_length) // 2 * regular
+        deviations, users = _DEVIATIONS_IF_SHORT if short else _DEVIATIONS + _MORE_FOR_ONE / antennas, lines[0].users
+        looks = [(bank.lags or len(self.antennas)) / float(bank.weights @ bank.weights) for bank in self._banks]
+        # All users together stand out best, unless most are silent.
+        self._excesses = [(_excess(each * users, deviations), _excess(each, deviations + 0.5)) for each in looks]
 
     def peaks(self, rows: Array, first: int = 0) -> list[Peak]:
         """What stands out in (whole hops + overlap, phases, antennas) ``rows``, which begin at the delay ``first``."""
-        heights = np.zeros((len(rows) - self.overlap, self.phases), np.float32)
-        for phase in range(self.phases):
-            for bank in self._banks:
-                np.maximum(heights[:, phase], self._heights(bank, rows[:, phase]), out=heights[:, phase])
-        heights = heights.reshape(-1, self.hop * self.phases)
-        places = np.flatnonzero(heights > 1)
-        if len(places):  # within each block, so that it does not matter how many are scanned at once
-            places = places[heights.take(places) == maximum_filter1d(heights, self._one_peak).take(places)]
-        return list(map(Peak, (first + places / self.phases).tolist(), heights.take(places).tolist()))
-
-    def _heights(self, bank: Bank, rows: Array) -> Array:
-        """All users together stand out best, unless most are silent."""
-        scores = match_blocks(bank, rows, (len(rows) - self.overlap) // self.hop)
-        looks = (bank.lags or rows.shape[1]) / float(bank.weights @ bank.weights)
-        together = (scores.sum(0) / self._users - 1) / _excess(looks * self._users, self._deviations)
-        if self._users == 1:
-            return together
-        return np.maximum(together, (scores.max(0) - 1) / _excess(looks, self._deviations + 0.5))
+        heights = np.zeros((rows.shape[1], self._lines, len(rows) - self.overlap), np.float32)
+        for phase in range(len(heights)):
+            for bank, excess in zip(self._banks, self._excesses):
+                raise_heights(bank, as_complex64(rows[:, phase]), excess, heights[phase])
+        found = summits(heights, self.hop, self._one_peak).tolist()
+        return [Peak(first + delay, height, int(line)) for delay, height, line in found]
 
 
 def _excess(looks: float, deviations: float) -> float:
@@ -111,12 +109,12 @@ def _excess(looks: float, deviations: float) -> float:
 
 
 @lru_cache(maxsize=8)
-def _banks(link: Link, lags: int, wide: bool) -> list[Bank]:
+def _banks(link: Link, lags: int, wide: bool, short: bool, regular: bool) -> list[Bank]:
     span = link.pilot_length + link.taps - 1
     size = max(512, 1 << (2 * span).bit_length())
     if size <= 3 * span and 2 * size <= min(_CACHED_SIZE, link.frame_symbols):  # a longer one would keep frames waiting
         size *= 2
-    weights, regular = tap_weights(link), is_regular(link)
+    weights = tap_weights(link)
 
     def products(pilots: Array) -> Array:
         signature = signatures(pilots, lags)
@@ -139,7 +137,7 @@ def _banks(link: Link, lags: int, wide: bool) -> list[Bank]:
         return Bank(joined, link.users, lags, len(template), size, size - span + 1, weights)
 
     banks = [bank(profiled, lags, np.ones(1))] if wide else []
-    if wide and is_short(link) and link.taps > 1:
+    if wide and short and link.taps > 1:
         banks.append(bank(products, lags, np.ones(1)))  # a channel of one path would not stand out otherwise
     if not (wide and regular):
         banks.append(bank(lambda pilots: np.repeat(pilots[..., None], LAG_GROUP, axis=2), 0, weights))

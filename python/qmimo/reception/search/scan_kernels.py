@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmimo.arrays import Complex1, Complex2, Complex3, Real1, Single2
+from qmimo.arrays import Complex1, Complex2, Complex3, Real1, Real2, Single2, Single3
 from qmimo.dsp.columns import normalise
 from qmimo.dsp.fft import forward, inverse, pitch
-from qmimo.dsp.jit import helper, pure
+from qmimo.dsp.jit import helper, pure, routine
 from qmimo.dsp.lanes import (
     flat,
     load,
@@ -89,6 +89,47 @@ def match_blocks(bank: Bank, rows: Complex2, blocks: int) -> Single2:
                 score /= 1 if bank.lags else max(live, 1)
                 store_some(scores, user * blocks * hop + start + delay, hop - delay, score)
     return scores
+
+
+@routine
+def raise_heights(bank: Bank, rows: Complex2, excess: tuple[float, float], heights: Single2) -> None:
+    """Raise ``heights`` to those of the scores in ``rows``. There is a line of them for all users, or one for each.
+
+    A height is a score's excess over 1, over the first ``excess`` for a line's mean or over the second for its best.
+    """
+    (lines, delays), (together, alone) = heights.shape, excess
+    if delays % bank.hop or delays - bank.hop + bank.size + bank.lags > len(rows) or bank.users % lines:
+        raise ValueError("the heights do not fit the rows")
+    scores, users = match_blocks(bank, rows, delays // bank.hop), bank.users // lines
+    for line in range(lines):
+        for delay in range(0, delays, 16):
+            summed, best, left = splat(0), splat(0), delays - delay
+            for user in range(line * users, (line + 1) * users):
+                score = load_some(scores, user * delays + delay, left)
+                summed, best = summed + score, maximum(score, best)
+            height, at = maximum((summed / users - 1) / together, (best - 1) / alone), line * delays + delay
+            store_some(heights, at, left, maximum(height, load_some(heights, at, left)))
+
+
+@pure
+def summits(heights: Single3, hop: int, reach: int) -> Real2:
+    """A row of delay, height and line for each of the (phases, lines, delays) ``heights`` that is over 1.
+
+    It must also be the highest within ``reach`` steps of phase. Only its own block of ``hop`` delays counts, so that it
+    does not matter how many are scanned at once.
+    """
+    (phases, lines, delays), found, count = heights.shape, np.empty((heights.size, 3)), 0
+    for line in range(lines):
+        for delay in range(delays):
+            for phase in range(phases):
+                height = heights[np.uint64(phase), np.uint64(line), np.uint64(delay)]
+                if height > 1:
+                    place, first, highest = delay * phases + phase, delay // hop * hop * phases, True
+                    for other in range(max(place - reach, first), min(place + reach + 1, first + hop * phases)):
+                        highest &= other < delays * phases and heights[other % phases, line, other // phases] <= height
+                    found[count, 0], found[count, 1], found[count, 2] = place / phases, height, line
+                    count += highest
+    return found[:count]
 
 
 @helper

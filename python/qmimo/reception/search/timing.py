@@ -3,14 +3,15 @@
 Both functions take the rows of several instants side by side, as (time, instants·antennas), and answer in symbols.
 """
 
-import cmath
 import math
 
 import numpy as np
 
-from qmimo.arrays import Array
+from qmimo.arrays import Array, Complex2
 from qmimo.dsp.columns import normalise
 from qmimo.dsp.filters import correlate
+from qmimo.dsp.jit import pure
+from qmimo.dsp.space import reals
 from qmimo.link.link import Link
 from qmimo.reception.estimation.white import first_fit
 from qmimo.reception.pilots import Pilots, Training
@@ -18,7 +19,6 @@ from qmimo.reception.search.signature import is_regular
 
 # The energy in the taps is a constant and a sinusoid of the instant, so three even steps through a symbol tell it.
 PHASES = 3
-_TURNS = np.exp(2j * np.pi * np.arange(PHASES) / PHASES)
 # The step between the three instants that `refinement` compares, in symbols.
 STEP = 1 / 8
 # With irregular pilots, or a pulse with less excess band than this, `best_phase` is rough.
@@ -34,13 +34,23 @@ def worth_refining(link: Link) -> float:
     return _HIDES_GOOD if is_regular(link) and link.pulse == "rrc" and link.rolloff >= _AMPLE_ROLLOFF else _HIDES_ROUGH
 
 
-def best_phase(training: Training, rows: Array) -> float:
+@pure
+def best_phase(training: Training, rows: Complex2) -> float:
     """Where, from 0 to 1, the taps would hold the most of the pilots. The rows are at the `PHASES`."""
-    delays, taps = len(rows) - len(training.symbols) + 1, training.taps
-    parts = correlate(training.symbols, rows, delays, 0).view(np.float32)
-    parts = parts.reshape(delays, len(training.energy), PHASES, -1)
-    summed = np.cumsum(np.einsum("dkpm,dkpm->dp", parts, parts), axis=0, dtype=float)
-    return cmath.phase((summed[taps:] - summed[:-taps]).max(0) @ _TURNS) / (2 * math.pi) % 1
+    parts = correlate(training.symbols, rows, len(rows) - len(training.symbols) + 1, 0)
+    (delays, users, columns), across, up = parts.shape, 0.0, 0.0
+    for phase in range(PHASES):
+        summed, most = reals(delays + 1, 0.0), 0.0
+        for delay in range(delays):
+            energy = np.float32(0)
+            for user in range(users):
+                for column in range(phase * columns // PHASES, (phase + 1) * columns // PHASES):
+                    energy += parts[delay, user, column].real ** 2 + parts[delay, user, column].imag ** 2
+            summed[delay + 1] = summed[delay] + energy
+            most = max(most, summed[delay + 1] - summed[max(delay + 1 - training.taps, 0)])
+        angle = 2 * math.pi * phase / PHASES
+        across, up = across + most * math.cos(angle), up + most * math.sin(angle)
+    return math.atan2(up, across) / (2 * math.pi) % 1
 
 
 def refinement(pilots: Pilots, training: Training, early_to_late: list[Array]) -> float:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmimo.arrays import Array, Bytes2, Complex1, Complex2, Real2, Single2, Whole1
-from qmimo.dsp.jit import helper, pure
+from qmimo.arrays import Array, Bytes2, Complex1, Complex2, Real1, Real2, Single2, Whole1
+from qmimo.dsp.jit import borrowing, helper, pure, routine
 
 # The places in a loop's state. Phases are in radians, and frequencies in radians per symbol.
 PHASE, FREQUENCY, GAIN, PHASE_VARIANCE, COVARIANCE, FREQUENCY_VARIANCE, GAIN_VARIANCE = range(7)
@@ -60,15 +60,21 @@ def new_loop(frequency: float, variance: float, middle: float) -> Array:
     return np.array([-frequency * middle, frequency, 1, *errors])
 
 
-def aim(loop: Array, seen: Array, pilots: Array, noise: float) -> None:
+@routine
+def aim(loop: Real1, script: Script, burst: int, seen: Complex2, noise: Single2) -> None:
     """Put a new loop on its first pilots. It looks only forward, and would leak them while it pulls in."""
-    expected = pilots[:_AIMED] * np.exp(1j * loop[FREQUENCY] * np.arange(len(pilots[:_AIMED])))
-    weight, before = noise / _AIM_VARIANCE, loop[GAIN] * np.exp(1j * loop[PHASE])
-    after = (np.vdot(expected, seen[:_AIMED]) + weight * before) / (np.vdot(expected, expected).real + weight)
-    loop[PHASE], loop[GAIN] = np.angle(after), min(max(abs(after), _LEAST_GAIN), _MOST_GAIN)
+    start = min(script.starts[burst], len(seen) - 1)
+    weight = noise[start, burst] / _AIM_VARIANCE
+    match = weight * loop[GAIN] * complex(math.cos(loop[PHASE]), math.sin(loop[PHASE]))
+    for row in range(start, min(start + _AIMED, len(seen))):
+        angle = loop[FREQUENCY] * (row - start)
+        expected = script.known[row, burst] * complex(math.cos(angle), math.sin(angle))
+        match, weight = match + expected.conjugate() * seen[row, burst], weight + abs(expected) ** 2
+    loop[PHASE], loop[GAIN] = math.atan2(match.imag, match.real), min(max(abs(match) / weight, _LEAST_GAIN), _MOST_GAIN)
 
 
 @helper
+@borrowing
 def _moments(points: Array, seen: complex, noise: float) -> tuple[complex, float]:
     """The mean and the mean power of a symbol, given that it was ``seen`` in this noise."""
     nearest = math.inf
@@ -86,6 +92,7 @@ def _moments(points: Array, seen: complex, noise: float) -> tuple[complex, float
 
 
 @helper
+@borrowing
 def _advance(loop: Array, match: complex, power: float, noise: float) -> None:
     """Take in one symbol, whose ``match`` is what was seen times the conjugate of its mean, and go on to the next."""
     information = 2 * power / noise

@@ -10,7 +10,7 @@ from qmimo import limits
 from qmimo.arrays import Array
 from qmimo.errors import QmimoWarning
 from qmimo.link.link import Link
-from qmimo.reception.burst import Burst
+from qmimo.reception.burst import Burst, Pending
 from qmimo.reception.front_end.reader import Reader
 from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.model import Users
@@ -24,6 +24,8 @@ from qmimo.reception.staggered.track import Track, wide_taps
 
 # Rows over which a channel is taken to hold, unless it has too many taps to be fitted from so few.
 _BLOCK, _ROWS_PER_TAP = 640, 4
+# Every so many rows tell whether an antenna has any samples.
+_SPARSELY = 8
 
 
 class BurstSync:
@@ -57,7 +59,7 @@ class BurstSync:
         """No later burst starts before this sample."""
         return math.floor(self._grid.time(self._earliest))
 
-    def push(self, chunk: Array) -> list[Burst]:
+    def push(self, chunk: Array) -> list[Pending]:
         """Take the next (time, antennas) samples, and give the bursts that they complete."""
         self._reader.append(chunk)
         bursts, needed = [], self.block_rows + self._link.pilot_length + look_ahead(self._link)
@@ -65,14 +67,14 @@ class BurstSync:
             bursts += self._step()
         return bursts
 
-    def flush(self) -> list[Burst]:
+    def flush(self) -> list[Pending]:
         """Give the bursts that remain at the end of the stream."""
         bursts = []
         while self._waiting or self._timeline.frontier < self._grid.end + self._finder.reach:
             bursts += self._step()
         return bursts
 
-    def _step(self) -> list[Burst]:
+    def _step(self) -> list[Pending]:
         """Separate the next block. If that brings news of earlier ones, go back; or else hand on what is finished."""
         self._timeline.advance(self._handed_on + self._waiting)
         if news := self._new_tracks() or self._decoded_tracks() or self._better_known_tracks():
@@ -160,23 +162,23 @@ class BurstSync:
         self._timeline.keep_from(self._earliest - self._finder.reach)
         self._handed_on = [track for track in self._handed_on if track.stop > self._timeline.first]
 
-    def _burst(self, track: Track) -> Burst | None:
+    def _burst(self, track: Track) -> Pending | None:
         """The burst on the link's own taps. All that is predicted beyond those counts as background."""
         belief = self._timeline.beliefs(track)[0]
         skipped = belief.first_tap(self._link.tap_powers[:, track.user])
         time = self._grid.time(track.start + skipped)
-        if (frame := self._reader.frame(time, 0.0, self._reader.delays)) is None:
+        if (read := self._reader.frame(time, 0.0, self._reader.delays)) is None:
             message = f"the samples end inside the frame of user {track.user} at sample {round(time)}, which is lost"
             warnings.warn(message, QmimoWarning, stacklevel=2)
             return None
+        delays = {antenna: delay for antenna, delay in enumerate(self._reader.delays.tolist()) if delay}
+        predict = self._timeline.background(track, skipped)
+
+        def finish(index: int, sample: int) -> Burst:
+            (rows, raw), users = read(), Users(belief.loop[[FREQUENCY]], belief.loop[[FREQUENCY_VARIANCE]])
+            background = predict()
+            background[:, ~rows[::_SPARSELY].any(0)] = 0  # antennas whose samples end inside the frame
+            return Burst(rows, index, sample, users, raw, delays=delays, user=track.user, background=background)
+
         self._count += 1
-        return Burst(
-            frame[0],
-            self._count - 1,
-            max(round(time), 0),
-            Users(belief.loop[[FREQUENCY]], belief.loop[[FREQUENCY_VARIANCE]]),
-            frame[1],
-            delays={antenna: delay for antenna, delay in enumerate(self._reader.delays.tolist()) if delay},
-            user=track.user,
-            background=self._timeline.background(track, skipped) * frame[0].any(0),
-        )
+        return Pending(self._count - 1, max(round(time), 0), track.user, finish)

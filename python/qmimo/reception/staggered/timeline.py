@@ -1,5 +1,7 @@
 """The blocks that have been separated, and what they tell of each burst."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from qmimo.arrays import Array
@@ -49,8 +51,7 @@ class Timeline:
 
     def residual(self, first: int, count: int) -> Array:
         """What no burst explains of ``count`` rows."""
-        blocks = [block for block in self._blocks if block.first < first + count and block.stop > first]
-        return cut(np.concatenate([block.residual for block in blocks]), first - blocks[0].first, count)
+        return _residual(self._blocks, first, count)
 
     def beliefs(self, track: Track) -> list[Belief]:
         """A burst's channel in each of its blocks, from the one in which its pilots end."""
@@ -63,20 +64,30 @@ class Timeline:
         values = np.concatenate([block.column(track, field) for block in blocks])
         return values[track.start + self._link.payload_start - blocks[0].first : track.stop - blocks[0].first]
 
-    def background(self, track: Track, skipped: int) -> Array:
-        """All that is predicted of a burst's rows, but for what the link's own taps make of it.
+    def background(self, track: Track, skipped: int) -> Callable[[], Array]:
+        """What makes, later and on any thread, all that is predicted of a burst's rows but for its own part.
 
-        Those taps, and so the rows, begin ``skipped`` taps into the wide ones.
+        That is what the link's own taps make of it. They, and so the rows, begin ``skipped`` taps into the wide ones.
         """
         link, first, count = self._link, track.start + skipped, self._link.frame_symbols
-        background = self._grid.take(first, count) - self.residual(first, count)
-        for block in self._blocks_of(track):
-            taps = block.beliefs[track].channel[skipped : skipped + link.taps, None]
-            low, high = max(block.first - track.start, 0), min(block.stop + link.taps - 1 - track.start, count)
-            if low < high:
-                symbols = block.column(track, "means")[:, None]
-                background[low:high] -= convolve(symbols, taps, low + track.start - block.first, high - low)
-        return background * self._grid.turn(first)
+        rows, turn, blocks = self._grid.take(first, count), self._grid.turn(first), list(self._blocks)
+
+        def predicted() -> Array:
+            background = rows - _residual(blocks, first, count)
+            for block in blocks:
+                low, high = max(block.first - track.start, 0), min(block.stop + link.taps - 1 - track.start, count)
+                if track in block.beliefs and low < high:
+                    taps = block.beliefs[track].channel[skipped : skipped + link.taps, None]
+                    symbols = block.column(track, "means")[:, None]
+                    background[low:high] -= convolve(symbols, taps, low + track.start - block.first, high - low)
+            return background if turn == 1 else background * turn
+
+        return predicted
 
     def _blocks_of(self, track: Track) -> list[Block]:
         return [block for block in self._blocks if track in block.beliefs]
+
+
+def _residual(blocks: list[Block], first: int, count: int) -> Array:
+    blocks = [block for block in blocks if block.first < first + count and block.stop > first]
+    return cut(np.concatenate([block.residual for block in blocks]), first - blocks[0].first, count)

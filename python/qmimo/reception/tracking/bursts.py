@@ -8,7 +8,7 @@ from qmimo.adc.quantizer import DISTORTION
 from qmimo.arrays import Array
 from qmimo.dsp.filters import convolve
 from qmimo.reception.alphabet import alphabet_of, nearest
-from qmimo.reception.estimation.interference import excess_directions, whitened, whitened_channel
+from qmimo.reception.estimation.directions import excess_directions, whitened, whitened_channel
 from qmimo.reception.observation import Span
 from qmimo.reception.tracking.phase import PhaseTracker, sparsity_of
 from qmimo.reception.tracking.spanning import Stretch, WhiteFrame, partition

@@ -20,7 +20,7 @@ from qmimo.dsp.toeplitz import solve_taps
 from qmimo.link.link import Link
 from qmimo.reception.alphabet import alphabet_of, measured_variance
 from qmimo.reception.detectors.posterior import gaussian_posterior, moments
-from qmimo.reception.estimation.interference import factorise, whitened
+from qmimo.reception.estimation.directions import factorise, whitened
 from qmimo.reception.observation import Span
 from qmimo.reception.pilots import ramp, training_on, with_slopes
 from qmimo.reception.tracking.phase import PhaseTracker

@@ -13,7 +13,7 @@ from qmimo.link.link import Link
 from qmimo.reception.alphabet import UNKNOWN
 from qmimo.reception.burst import Burst
 from qmimo.reception.equaliser import equalise, matched_filter
-from qmimo.reception.estimation.interference import whitened, whitened_channel
+from qmimo.reception.estimation.directions import whitened, whitened_channel
 from qmimo.reception.model import Estimate
 from qmimo.reception.observation import Span
 from qmimo.reception.pilots import pilots_of, turned

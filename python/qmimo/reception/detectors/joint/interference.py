@@ -7,7 +7,7 @@ import numpy as np
 
 from qmimo.arrays import Array
 from qmimo.dsp.jit import as_complex64
-from qmimo.reception.estimation.interference import factorise
+from qmimo.reception.estimation.directions import factorise
 
 _MOST_LEVERAGE = 0.9  # no antenna may claim that its own sample sets its prediction
 _MOST_ROWS = 2048  # enough to count interferers
