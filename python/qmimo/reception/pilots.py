@@ -110,10 +110,13 @@ def ramp(time: Any, length: int) -> Any:
 
 
 @lru_cache(maxsize=8)
-def are_weak(link: Link) -> bool:
-    """Whether the pilots are so short or repetitive that the payload's decisions can tell much more of the channel."""
-    unknowns, rows = link.taps * link.users, pilots_of(link).still.rows
+def are_weak(link: Link, bands: int = 1) -> bool:
+    """Whether the pilots are so short or repetitive that the payload's decisions can tell much more of the channel.
+
+    A signal that is split between two ``bands`` of rows meets the error of both.
+    """
+    unknowns, rows, most = link.taps * link.users, pilots_of(link).still.rows, _MOST_ERROR / bands
     if unknowns > _MOST_EXAMINED_TAPS or link.pilot_length < _ENOUGH_PILOTS:
-        return link.pilot_length < max(_ENOUGH_PILOTS, unknowns * (1 + 1 / _MOST_ERROR))
+        return link.pilot_length < max(_ENOUGH_PILOTS, unknowns * (1 + 1 / most))
     gram = np.reshape(list(gram_rows(link.pilots, link.taps, rows)), (unknowns, unknowns))
-    return bool(np.sum(1 / np.maximum(np.linalg.eigvalsh(gram), 1e-9)) > _MOST_ERROR)
+    return bool(np.sum(1 / np.maximum(np.linalg.eigvalsh(gram), 1e-9)) > most)

@@ -204,7 +204,7 @@ def _second_band(link: Link, training: Training, burst: Burst, first: _BandFit) 
     fit = _in_white_noise(link, training, band)
     if any(fit.colour):
         fit = _at_payload(_under_interference(link, training, fit, tones))
-    added, had = (_snr(each.learnt.channel, each.learnt.noise_power) for each in (fit, first))
+    added, had = (user_snr(each.learnt.channel, each.learnt.noise_power) for each in (fit, first))
     return [fit] if any(((added > _WORTHWHILE * had) & first.learnt.present).tolist()) else []
 
 
@@ -217,7 +217,7 @@ def _side_by_side(first: Learnt, second: Learnt) -> Learnt:
 
 
 @pure
-def _snr(channel: Complex3, noise_power: Real1) -> Real1:
+def user_snr(channel: Complex3, noise_power: Real1) -> Real1:
     """Each user's, over all taps and the antennas that hear."""
     (taps, antennas, users), snr = channel.shape, reals(channel.shape[2], 0.0)
     for antenna in range(min(antennas, len(noise_power))):

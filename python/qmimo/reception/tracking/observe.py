@@ -11,6 +11,7 @@ from qmimo.link.link import Link
 from qmimo.reception.alphabet import alphabet_of
 from qmimo.reception.burst import Burst
 from qmimo.reception.estimation.clipping import can_restore, without_clipping
+from qmimo.reception.estimation.estimate import user_snr
 from qmimo.reception.estimation.tones import tone_signal
 from qmimo.reception.front_end.reader import rows_of
 from qmimo.reception.model import Estimate, Users
@@ -35,6 +36,8 @@ _ENOUGH_SIGNS = 16
 _KNOWN_TURN = 0.3
 # The offset with which a payload begins is that over so many symbols.
 _FIRST_SYMBOLS = 256
+# A signal is split if the second band holds this share of it, as at the ends of the carrier range.
+_SPLIT = 0.15
 
 
 def observe(link: Link, burst: Burst, estimate: Estimate, track: bool = True) -> Observation:
@@ -71,7 +74,7 @@ def _mended(still: Observation, frame: WhiteFrame) -> Observation:
         return _tracked(still, best, [whole])
     if seen.growing:
         return _tracked(still, _refitted(still) if informative else still, [whole])
-    if seen.errors and informative and are_weak(link):
+    if seen.errors and informative and are_weak(link, _bands_of(still)):
         still = _with_tracked_carriers(still)
         return _tracked(still, _refitted(still), [whole]) if seen.misfit else _refitted(still)
     return _tracked(still, still, [(_TRIAL_SYMBOLS, _TRIAL_GAIN), whole]) if seen.misfit else still
@@ -81,6 +84,14 @@ def _symptoms(observation: Observation, still: Observation) -> Symptoms:
     alphabet, estimate = alphabet_of(still.link), still.estimate
     scatter, coarse = block_scatter(alphabet, observation.spans), DISTORTION.item(estimate.array.adc_bits) > 0
     return symptoms(alphabet.tables, scatter, still.spans[0].linear_variance, estimate.users.present, coarse)
+
+
+def _bands_of(still: Observation) -> int:
+    """Between how many bands of rows some user's signal is split."""
+    channel, noise, antennas = still.estimate.channel, still.estimate.noise_power, still.burst.antennas
+    if len(noise) == antennas:
+        return 1
+    return 1 + bool((user_snr(channel[:, antennas:], noise[antennas:]) > _SPLIT * user_snr(channel, noise)).any())
 
 
 def _tracker_of(still: Observation) -> ChannelTracker:

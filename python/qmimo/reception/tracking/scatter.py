@@ -19,6 +19,8 @@ _HARMLESS = 1 / 75
 _MODEL_ERROR = 1.4
 # The worst of many blocks may be this much, and so many standard deviations, over the mean.
 _UNEVEN, _WORST_DEVIATIONS = 1.1, 5.0
+# So many blocks tell how much they vary by chance. That is at most so many times as much as with Gaussian errors.
+_TELLING_BLOCKS, _MOST_UNSTEADY = 16, 4.0
 
 
 class Symptoms(NamedTuple):
@@ -68,6 +70,19 @@ def _expected_scatter(tables: Tables, variance: float) -> float:
 
 
 @routine
+def _unsteadiness(scatter: Real2, user: int) -> float:
+    """The variance of a block's scatter over its mean squared: that of Gaussian errors, unless neighbours show more.
+
+    They do where most decisions are wrong, and the few symbols far outside the constellation make most of the scatter.
+    """
+    steps = levels = 0.0
+    for block in range(1, len(scatter) if len(scatter) >= _TELLING_BLOCKS else 0):
+        steps += (scatter[block, user] - scatter[block - 1, user]) ** 2 / 2
+        levels += scatter[block, user] * scatter[block - 1, user]
+    return min(max(steps / (levels + 1e-60), 1 / _BLOCK), _MOST_UNSTEADY / _BLOCK)
+
+
+@routine
 def symptoms(tables: Tables, scatter: Real2, variance: Real1, present: Flags, coarse: bool) -> Symptoms:
     """What `block_scatter` shows, where the equaliser predicted errors of this ``variance``.
 
@@ -76,7 +91,7 @@ def symptoms(tables: Tables, scatter: Real2, variance: Real1, present: Flags, co
     (blocks, users), harmless = scatter.shape, _HARMLESS * tables.spacing**2
     third, relative = max(blocks // 3, 1), reals(blocks, 0.0)
     errors = growing = misfit = False
-    growth, counted = 0.0, 0
+    growth, chance, counted = 0.0, 0.0, 0
     for user in range(users):
         mean = early = late = worst = 0.0
         for block in range(blocks if present[user] else 0):
@@ -85,14 +100,15 @@ def symptoms(tables: Tables, scatter: Real2, variance: Real1, present: Flags, co
             early, late = early + value * (block < third), late + value * (block >= blocks - third)
         if worst > harmless:
             errors, counted, growth = True, counted + 1, growth + late / (early + 1e-30)
-            growing |= late > early * (1 + _DEVIATIONS * (2 / (third * _BLOCK)) ** 0.5)
+            own_chance = 2 * _unsteadiness(scatter[: blocks - third], user) / third  # the variance of late / early
+            growing, chance = growing or late > early * (1 + _DEVIATIONS * own_chance**0.5), chance + own_chance
             allowed = _expected_scatter(tables, _MODEL_ERROR * variance[user])
             misfit |= mean > allowed * (1 + _DEVIATIONS / 2 / (blocks * _BLOCK) ** 0.5)
             for block in range(blocks):
                 relative[block] += scatter[block, user] / mean
     if not errors:
         return Symptoms(False, False, False, False)
-    growing |= growth > counted + _DEVIATIONS * (2 * counted / (third * _BLOCK)) ** 0.5
+    growing |= growth > counted + _DEVIATIONS * chance**0.5
     worst = 0.0
     for block in range(coarse, blocks - coarse):
         worst = max(worst, relative[block] / counted)
