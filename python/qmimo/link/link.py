@@ -144,16 +144,16 @@ class Link:
             return np.zeros((self.users, self.frame_bits), np.uint8)
         return gold_sequence(_SCRAMBLER_SEED, self.users * self.frame_bits).reshape(self.users, -1)
 
-    @property
+    @cached_property
     def bits_per_symbol(self) -> int:
         return len(self.constellation).bit_length() - 1
 
-    @property
+    @cached_property
     def frame_bits(self) -> int:
         """Bits that one user sends in a frame."""
         return self.payload_symbols * self.bits_per_symbol
 
-    @property
+    @cached_property
     def payload_bytes(self) -> int:
         """The longest payload of a packet."""
         if self.coding == "none":
@@ -161,17 +161,17 @@ class Link:
         rate = self.code_rate if self.coding == "ldpc" else 1
         return int(self.frame_bits * rate / 8 + 1e-9) - PACKET_OVERHEAD
 
-    @property
+    @cached_property
     def payload_start(self) -> int:
         """Symbols in a frame before its payload."""
         return self.pilot_length + self.guard
 
-    @property
+    @cached_property
     def frame_symbols(self) -> int:
         """Symbols in a frame, with its silent tail."""
         return self.payload_start + self.payload_symbols + self.taps - 1
 
-    @property
+    @cached_property
     def frame_samples(self) -> int:
         return math.ceil(self.frame_symbols * self.samples_per_symbol)
 

@@ -6,15 +6,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmimo.arrays import Array, Bytes1, Bytes2, Complex1, Complex2, Real1, Single3
-from qmimo.dsp.jit import as_complex64, helper, pure, routine
-from qmimo.dsp.lanes import flat, imaginary_parts, load_some, maximum, minimum, real_parts, rounded, store
+from qmimo import limits
+from qmimo.arrays import Array, Bytes1, Bytes2, Complex1, Complex2, Real1, Single2, Single3
+from qmimo.dsp.jit import as_complex64, borrowing, helper, pure, routine
+from qmimo.dsp.lanes import (
+    flat,
+    imaginary_parts,
+    load_some,
+    maximum,
+    minimum,
+    real_parts,
+    rounded,
+    splat,
+    store,
+    store_some,
+)
 from qmimo.dsp.space import reals
 from qmimo.link.link import Link
 
 # The error variance given to a user of whom the samples tell nothing. Under the second, they tell something.
 UNKNOWN, HEARD = 1e6, 1e5
 _GRID = 64  # cells along each side of the square in which the nearest point is looked up
+_FEW_POINTS = 16  # so many are quicker to try than to look up
 _NEAR_SYMMETRY = 0.02  # how far a rotated point may lie from another, for constellations typed with few digits
 _NO_STEP = 1e30  # the energy of a step that is only padding
 _GOLDEN_ANGLE = math.pi * (3 - 5**0.5)
@@ -105,6 +118,35 @@ def nearest(tables: Tables, symbols: Complex2) -> Bytes2:
 
 
 @routine
+def misses(tables: Tables, symbols: Complex2) -> Single2:
+    """The squared distance of each of (time, users) ``symbols`` from its nearest point."""
+    result, points, count = np.empty(symbols.shape, np.float32), tables.points, symbols.size
+    if len(points) > _FEW_POINTS:
+        labels, values, squares = flat(nearest(tables, symbols)), flat(symbols), flat(result)
+        for at in range(count):
+            error = values[at] - points[labels[at]]
+            squares[at] = error.real * error.real + error.imag * error.imag
+        return result
+    for at in range(0, count, 16):
+        low, high = load_some(symbols, at, count - at), load_some(symbols, at + 8, count - at - 8)
+        real, imaginary, least = real_parts(low, high), imaginary_parts(low, high), splat(np.inf)
+        for label in range(len(points)):
+            across, up = real - points[label].real, imaginary - points[label].imag
+            least = minimum(least, across * across + up * up)
+        store_some(result, at, count - at, least)
+    return result
+
+
+@routine
+@borrowing
+def column_mean(values: Single2, column: int) -> float:
+    summed = np.float32(0)
+    for row in range(len(values)):
+        summed += values[np.uint64(row), np.uint64(column)]
+    return float(summed) / len(values)
+
+
+@routine
 def error_rate(spacing: float, variance: float) -> float:
     """The chance that noise of this variance carries a symbol past one of two opposite neighbours."""
     return math.erfc(spacing / (2 * variance**0.5))
@@ -126,20 +168,17 @@ def measured_variance(tables: Tables, symbols: Complex2, expected: Real1) -> Rea
     Wrong decisions hide noise, so in a dense constellation the distance to the nearest point says little. The answer
     is the value nearest to the expected one that the distance allows.
     """
-    (time, users), labels, points = symbols.shape, nearest(tables, symbols), tables.points
+    (time, users), squares = symbols.shape, misses(tables, symbols)
     result, doubt = reals(users, UNKNOWN), 1 + (_SCATTER_DOUBT / time) ** 0.5
     for user in range(users):
-        summed = np.float32(0)
-        for row in range(time):
-            at = np.uint64(row), np.uint64(user)
-            error = symbols[at] - points[labels[at]]
-            summed += error.real * error.real + error.imag * error.imag
         if expected[user] < HEARD:
-            least = _variance_behind(tables, summed / time / doubt)
-            result[user] = min(max(expected[user], least), _variance_behind(tables, summed / time * doubt))
+            scatter = column_mean(squares, user)
+            least = _variance_behind(tables, scatter / doubt)
+            result[user] = min(max(expected[user], least), _variance_behind(tables, scatter * doubt))
     return result
 
 
+@lru_cache(maxsize=limits.USERS)
 def alphabet_of(link: Link) -> Alphabet:
     return _alphabet(link.constellation.tobytes())
 

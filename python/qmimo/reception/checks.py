@@ -26,8 +26,10 @@ def checked_array(name: str, value: Any, dtype: Any, shape: tuple[int | str, ...
 
 
 def _fits(actual: tuple[int, ...], wanted: tuple[int | str, ...]) -> bool:
-    pairs = zip(actual, wanted)
-    return len(actual) == len(wanted) and all(have == want or (have and isinstance(want, str)) for have, want in pairs)
+    for have, want in zip(actual, wanted):
+        if have != want and not (have and isinstance(want, str)):
+            return False
+    return len(actual) == len(wanted)
 
 
 def check_field(record: Any, name: str, dtype: Any, shape: tuple[int | str, ...], default: Any = None) -> Array:

@@ -7,7 +7,7 @@ from qmimo.reception.alphabet import alphabet_of
 from qmimo.reception.burst import Burst
 from qmimo.reception.model import Antennas
 from qmimo.reception.tracking import observe
-from qmimo.reception.tracking.scatter import block_scatter
+from qmimo.reception.tracking.scatter import Symptoms, block_scatter
 
 LINK = Link(users=2, taps=8, payload_symbols=2048)
 
@@ -85,6 +85,20 @@ def test_still_air_does_not_set_the_tracker_off(monkeypatch, keys, antennas, ebn
     link = Link(**{"users": 2, "taps": 8, "payload_symbols": 2048} | keys)
     for sent in Uplink(link, antennas, ebn0, bits).frames(4):
         detect(link, sent.samples, estimate(link, sent.samples))
+
+
+def test_a_signal_that_is_split_between_the_bands_is_fitted_again():
+    link = Link(users=4, taps=12, payload_symbols=2048, samples_per_symbol=2)
+    split, whole = (receive(link, simulate(link, 64, -7, 1, 6, carrier_offset=ends)) for ends in ([0.25, -0.25], 0))
+    assert split.ber < whole.ber
+
+
+def test_decisions_that_are_mostly_wrong_seldom_pass_for_motion(monkeypatch):
+    seen, symptoms = [], observe.symptoms
+    monkeypatch.setattr(observe, "symptoms", lambda *given: seen.append(symptoms(*given)) or Symptoms(*[False] * 4))
+    link = Link(users=8, taps=4, payload_symbols=2048, modulation="64qam")
+    receive(link, simulate(link, 64, 10, 1, 30), "linear")
+    assert len(seen) == 30 and sum(each.growing for each in seen) <= 3
 
 
 def test_a_one_bit_antenna_does_not_make_the_tracker_sure_of_wrong_decisions():

@@ -5,12 +5,12 @@ This module picks the form that the options call for.
 
 from typing import NamedTuple
 
-import numpy as np
-
-from qmimo.arrays import Array
+from qmimo.arrays import Array, Complex2, Complex3, Real1
+from qmimo.dsp.jit import pure
 from qmimo.link.link import Link
-from qmimo.reception.alphabet import Alphabet, alphabet_of, error_rate, measured_variance
+from qmimo.reception.alphabet import Alphabet, Tables, alphabet_of, error_rate, measured_variance
 from qmimo.reception.detectors import caution, error_runs, hard_feedback, soft_feedback, trellis
+from qmimo.reception.detectors.error_runs import RINGING
 from qmimo.reception.detectors.result import Detection
 from qmimo.reception.detectors.spans import by_span
 from qmimo.reception.observation import Observation, Span
@@ -64,18 +64,41 @@ def _plan(span: Span, alphabet: Alphabet, options: Options) -> Plan:
         return Plan("soft", SOFT_ITERATIONS)
     if options.feedback == "hard" or options.hard_only:
         return Plan("hard", HARD_ITERATIONS)
-    gains = span.gram[len(span.gram) // 2].diagonal().real.tolist()
-    shown = measured_variance(alphabet.tables, span.linear[span.keep], span.linear_variance)
-    mend = _worst_ringing(alphabet, span.linear_variance, gains) > _RARELY
-    if _worst_ringing(alphabet, np.maximum(shown, span.linear_variance), gains) > _OFTEN:
+    rates = _error_rates(alphabet.tables, span.gram, span.linear[span.keep], span.linear_variance)
+    mend = rates.ringing > _RARELY
+    if rates.ringing_shown > _OFTEN:
         return Plan("soft", SOFT_ITERATIONS, mend)
-    wrong = [error_rate(alphabet.spacing, value) for value, gain in zip(span.linear_variance.tolist(), gains) if gain]
-    if 2 * sum(rate > _MOSTLY for rate in wrong) > len(wrong):
+    if rates.mostly_wrong:
         return Plan("soft", 1, mend)  # with so little interference, one iteration is enough
     return Plan("hard", HARD_ITERATIONS, mend)
 
 
-def _worst_ringing(alphabet: Alphabet, variances: Array, gains: list[float]) -> float:
-    """The highest error rate of a user whose equaliser leaves much more than the matched filter's noise."""
-    ringing = [value for value, gain in zip(variances.tolist(), gains) if value * gain > error_runs.RINGING]
-    return error_rate(alphabet.spacing, max(ringing)) if ringing else 0.0
+class _Rates(NamedTuple):
+    """How often the linear equaliser's decisions are wrong.
+
+    Attributes:
+        ringing: The highest rate of a user whose equaliser leaves much more than the matched filter's noise.
+        ringing_shown: The same, if the symbols show more noise than was predicted.
+        mostly_wrong: Whether the rate of most users is over `_MOSTLY`.
+    """
+
+    ringing: float
+    ringing_shown: float
+    mostly_wrong: bool
+
+
+@pure
+def _error_rates(tables: Tables, gram: Complex3, linear: Complex2, variance: Real1) -> _Rates:
+    if not linear.shape[1] == gram.shape[1] == gram.shape[2] == len(variance):
+        raise ValueError("the arrays of a span do not fit each other")
+    shown, ringing, ringing_shown, votes = measured_variance(tables, linear, variance), 0.0, 0.0, 0
+    for user in range(len(variance)):
+        gain, predicted = gram[len(gram) // 2, user, user].real, variance[user]
+        rate, worse = error_rate(tables.spacing, predicted), max(shown[user], predicted)
+        if predicted * gain > RINGING:
+            ringing = max(ringing, rate)
+        if worse * gain > RINGING:
+            ringing_shown = max(ringing_shown, error_rate(tables.spacing, worse))
+        if gain:
+            votes += 1 if rate > _MOSTLY else -1
+    return _Rates(ringing, ringing_shown, votes > 0)

@@ -85,8 +85,7 @@ def estimate_channel(link: Link, burst: Burst, options: Options) -> Estimate:
     burst.check(link)
     pilots, samples, known = pilots_of(link), _band_of(burst, 0, link.frame_symbols), burst.users
     carrier = measure_carrier(pilots, samples) if known is None else np.array([known.carrier, known.carrier_variance])
-    offsets = significant(carrier)
-    training, seen, dc, iq = _front_end(pilots.still, pilots.cautious_prior, samples, offsets)
+    offsets, training, seen, dc, iq = _front_end(pilots.still, pilots.cautious_prior, samples, carrier)
     adcs = seen if burst.raw is None else _survey_of(link, burst.raw)
     bits = adcs.bits if options.adc_bits is None else options.adc_bits
 
@@ -125,13 +124,14 @@ def _survey_of(link: Link, raw: Raw) -> Survey:
 
 @routine
 def _front_end(
-    still: Training, prior: Real2, samples: Complex2, offsets: Real1
-) -> tuple[Training, Survey, Complex1, Complex1]:
-    """The pilots as they arrive, a survey of the frame, and `Antennas.dc` and ``iq``."""
+    still: Training, prior: Real2, samples: Complex2, carrier: Real2
+) -> tuple[Real1, Training, Survey, Complex1, Complex1]:
+    """The significant offsets, the pilots as they arrive, a survey of the frame, and `Antennas.dc` and ``iq``."""
     stride = min((samples.size - 1) // _SURVEYED + 1, max(len(samples) // _LEAST_SURVEYED_ROWS, 1))
+    offsets = significant(carrier)
     seen, training = survey_rows(samples, stride), rotated(still, offsets)
     dc, iq = dc_and_image(seen, len(samples) // stride, training, samples[: training.rows], prior)
-    return training, seen, dc, iq
+    return offsets, training, seen, dc, iq
 
 
 def _learn(link: Link, training: Training, band: _Band) -> Learnt:

@@ -110,6 +110,8 @@ class Reader:
 
     def filter(self, samples: Array, first: float, count: int, phases: int = 1) -> Array:
         """(count, phases·antennas) rows of the matched filter on ``samples``, from the instant ``first`` in them."""
+        if self.period == 1 and 0 <= (start := round(first)) <= len(samples) - count:
+            return samples[start : start + count]
         if self.period == 1:
             return filtered(samples, _AS_THEY_ARE, first, 1.0, count)
         rows = filtered(samples, filter_bank(self._link)[:1], first, self.period / phases, count * phases)

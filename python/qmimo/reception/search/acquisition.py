@@ -1,6 +1,7 @@
 """The second stage of the search: whether a frame starts near some instant, and if so, its timing and its carriers."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Container
 from typing import NamedTuple
 
@@ -72,9 +73,8 @@ class Sighting(NamedTuple):
     @property
     def hearing(self) -> float:
         """The share of the antennas that hear the pilots."""
-        noise = self.look.noise.tolist()
-        most = 1 - _HEARING * (1 - min(noise))
-        return sum(share < most for share in noise) / len(noise)
+        noise = sorted(self.look.noise.tolist())
+        return bisect_left(noise, 1 - _HEARING * (1 - noise[0])) / len(noise)
 
 
 def clearly_worse(seen: Sighting, other: Sighting) -> bool:
@@ -212,7 +212,7 @@ class Acquisition:
         if not len(found.noise):
             return None
         time += found.start * period
-        if min(found.noise.tolist()) < self._worth_refining:
+        if self._worth_refining and min(found.noise.tolist()) < self._worth_refining:
             training = rotated(pilots.still, found.carrier[0])
             trio = [excerpt.rows(time + step * timing.STEP * period, training.rows) for step in (-1, 0, 1)]
             time += timing.refinement(pilots, training, trio) * period
@@ -243,7 +243,7 @@ class Acquisition:
 
     def _cost(self, guess: Array) -> float:
         """What the choice of these offsets adds to a log-likelihood by chance."""
-        return self._finder.cost * np.count_nonzero(guess)
+        return self._finder.cost * (len(guess) - guess.tolist().count(0))
 
     def _centre(self, offsets: Array) -> float:
         """The offset on which to centre the pulse's filter."""

@@ -7,7 +7,7 @@ import numpy as np
 from qmimo.arrays import Array, Complex2, Flags, Real1, Real2
 from qmimo.dsp.jit import routine
 from qmimo.dsp.space import reals, reals2
-from qmimo.reception.alphabet import Alphabet, Tables, nearest
+from qmimo.reception.alphabet import Alphabet, Tables, column_mean, misses
 from qmimo.reception.observation import Span
 
 _BLOCK = 32
@@ -45,18 +45,12 @@ def block_scatter(alphabet: Alphabet, spans: list[Span], count: int | None = Non
 
 @routine
 def _block_scatter(tables: Tables, symbols: Complex2) -> Real2:
-    (time, users), labels, points = symbols.shape, nearest(tables, symbols), tables.points
+    (time, users), squares = symbols.shape, misses(tables, symbols)
     blocks = max(time // _BLOCK, 1)
     result = reals2(blocks, users)
     for block in range(blocks):
-        first, stop = block * time // blocks, (block + 1) * time // blocks
         for user in range(users):
-            summed = np.float32(0)
-            for row in range(first, stop):
-                at = np.uint64(row), np.uint64(user)
-                error = symbols[at] - points[labels[at]]
-                summed += error.real * error.real + error.imag * error.imag
-            result[block, user] = summed / (stop - first)
+            result[block, user] = column_mean(squares[block * time // blocks : (block + 1) * time // blocks], user)
     return result
 
 

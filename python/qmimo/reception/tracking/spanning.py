@@ -1,5 +1,6 @@
 """Cutting the payload into spans, and bringing each to Ungerboeck's form."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -44,12 +45,13 @@ def stretch(link: Link, first: int, stop: int) -> Stretch:
     return Stretch(rows, slice(first - rows.start, stop - rows.start))
 
 
-def partition(link: Link, first: int, stop: int, size: float = np.inf) -> list[Stretch]:
+@lru_cache(maxsize=64)
+def partition(link: Link, first: int, stop: int, size: float = np.inf) -> tuple[Stretch, ...]:
     """Those payload symbols in equal stretches of about ``size``, or of the size that suits a still channel."""
     size = min(size, max(_SPAN_SYMBOLS, _SPAN_SYMBOLS_PER_TAP * link.taps))
     count = max(1, round((stop - first) / size))
     edges = [first + index * (stop - first) // count for index in range(count + 1)]
-    return [stretch(link, *ends) for ends in zip(edges, edges[1:])]
+    return tuple(stretch(link, *ends) for ends in zip(edges, edges[1:]))
 
 
 class WhiteFrame:

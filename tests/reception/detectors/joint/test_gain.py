@@ -147,3 +147,16 @@ def test_the_llrs_of_alike_users_are_honest(uplink, shared, case):
     channels = {"channels": [shared / "public" / "kuleuven-channels"]}
     llrs = uplink(frames=4, impairments=channels, **case).receive().llrs
     assert 0.5 < np.sum(llrs < 0) / np.sum(expit(-np.abs(llrs))) < 2
+
+
+@pytest.mark.parametrize(("users", "taps", "ebn0"), [(2, 2, 15), (4, 1, 20)])
+def test_symbols_are_not_sure_where_no_weak_path_dithers_one_bit(uplink, users, taps, ebn0):
+    llrs = uplink(antennas=64, users=users, taps=taps, ebn0=ebn0, frames=12).receive().llrs
+    assert 0.5 < np.sum(llrs < 0) / np.sum(expit(-np.abs(llrs))) < 2
+
+
+def test_they_are_where_weak_paths_do(uplink, shared):
+    channels = {"channels": [str(shared / "public/nist-channels")]}
+    frames = uplink(antennas=64, users=2, ebn0=20, frames=4, impairments=channels)
+    predicted = [np.sum(expit(-np.abs(frames.receive(name).llrs))) for name in ("joint", "umpa")]
+    assert predicted[0] < 0.03 * predicted[1]

@@ -7,6 +7,7 @@ import pytest
 
 from qmimo import Link, QmimoError, Receiver, Uplink
 from qmimo.reception.decoding import detection
+from qmimo.reception.detectors import error_runs
 from qmimo.reception.detectors.joint import samples
 from qmimo.reception.detectors.joint.fit import Fit
 
@@ -156,3 +157,10 @@ def test_it_gives_way_where_the_starts_spare_taps_hold_a_path():
     sent = list(Uplink(link, 32, 9, 3, seed=9159, gap=100, interferer="tone", interferer_db=20).frames(2))
     frames = Receiver(link, "joint").decode(frame.samples for frame in sent)
     assert np.mean([(frame.llrs > 0) != truth.bits for frame, truth in zip(frames, sent, strict=True)]) < 0.01
+
+
+def test_a_far_worse_start_does_not_overrule_its_decisions(uplink, monkeypatch):
+    frames = uplink(4, 18, 3, 6, {"delay": 1}, taps=4, pilot_length=64, modulation="8psk", samples_per_symbol=2)
+    heeded = frames.receive().ber
+    monkeypatch.setattr(error_runs, "keep_mended", lambda *_: None)
+    assert heeded <= 1.05 * frames.receive().ber

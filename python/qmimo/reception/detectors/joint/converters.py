@@ -27,6 +27,9 @@ _NOISE_STEPS = (-0.7, 3.0)  # the least and the most that one step adds to the n
 _MOST_DC_STEP = 0.3  # standard deviations of a sample about its prediction
 _IQ_PRECISION = 100.0  # of the prior on IQ imbalance: an image 20 dB down
 _MISFIT = 3.0  # times the distortion, over the paths cubed: a fit to the errors counted at 1 bit with few paths
+# Weak paths dither the ADC, so that errors show as doubt: if there are so many times the paths by amplitude as by
+# power, and the misfit is well under this.
+_WEAK_PATHS, _BLIND_MISFIT = 1.5, 0.25
 _BOTH = 1 + 1j  # the same value for I and Q
 
 
@@ -59,6 +62,7 @@ class Converters:
         seen: (time,): the share of the antennas whose sample was not lost.
         gain: (antennas,): from z to the units of the samples.
         misfit: How far the model is to be doubted, from 0 to 1/2: much, for a coarse ADC and few paths.
+        blindness: From 0 to 1: how far it is then as sure of its wrong symbols as of its right ones.
         damping: The share of the way to a new stand-in that `refit` goes.
     """
 
@@ -77,6 +81,8 @@ class Converters:
         self._paths = tap_powers.sum() ** 2 / np.sum(tap_powers**2)
         self._least_noise = np.maximum(self._distortion / 2 / self._paths**2, _LEAST_NOISE)
         self.misfit = min(_MISFIT * float(np.mean(self._distortion)) / self._paths**3, 0.5)
+        dithered = np.sqrt(tap_powers).sum() ** 2 / tap_powers.sum() > _WEAK_PATHS * self._paths
+        self.blindness = min(self.misfit / _BLIND_MISFIT, 1) ** 2 if dithered else 1.0
         self.assume_noise(self._power if samples.noise_power is None else samples.noise_power / self.gain**2)
         self.residual = np.empty_like(self._linear)
         self.curvature: Array | None = None

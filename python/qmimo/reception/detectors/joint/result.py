@@ -23,12 +23,18 @@ _DIVERGED = "the iteration diverged"
 # Past this `Fit.load` the symbols fit anything, and must expect at most this share of the start's errors.
 _OVERLOAD, _FEWER_ERRORS = 0.8, 0.8
 # By how many nats the symbols' error may exceed the start's. That flatters itself behind a coarse ADC, so there is more
-# leeway where both have the same model: the rows, in clean air.
+# leeway where both have the same model: the rows, in clean air and with no other bursts.
 _MOST_LOSS, _MOST_LOSS_IN_ONE_MODEL = 0.1, 1.0
+# Past this mean variance of the symbols, that leeway is only so many nats.
+_GREAT_DOUBT, _MOST_LOSS_IN_DOUBT = 0.08, 0.3
+# Symbols whose error is so many nats under the start's are of another class than those.
+_GREAT_GAIN = 1.0
 # A channel fitted to doubtful symbols agrees with them whether they are right or not. So past this mean variance of
 # the symbols the start keeps a share of the posterior, up to this much; the more, the noisier its own symbols were.
 _SAFE_DOUBT, _MOST_CAUTION = 0.03, 0.75
-# Likewise past this load, at which the iteration gains next to nothing over the start, with this slope.
+# Under this mean variance of the symbols, a model that is to be doubted errs less and less, unless it is blind to that.
+_SLIGHT_DOUBT = 0.01
+# The start keeps a share past this load too, with this slope. There the iteration gains next to nothing over it.
 _SAFE_LOAD, _LOAD_SLOPE = 0.3, 12.0
 
 
@@ -52,21 +58,30 @@ class Attempt:
             outcome = converge(self._fit, _MOST_ITERATIONS)
         if outcome is None:
             return _DIVERGED
-        self._outcome, loss = outcome, np.log(outcome.variance / self._start.variance[self._users])
+        self._outcome = outcome
+        loss = self._loss()
         if observation.drifting and loss.max() > _MOST_LOSS:
             return "the channel changes within the frame"
         return None if self._is_tolerable(loss) else "the samples do not fit the model"
 
+    def _loss(self) -> Array:
+        """By how many nats each user's symbols are noisier than the start's."""
+        return np.log(self._outcome.variance / self._start.variance[self._users])
+
     def _is_tolerable(self, loss: Array) -> bool:
         """Whether the users' symbols may be noisier than the start's by these nats, and still be the better."""
         observation = self._observation
-        one_model = self._samples.channel is not None and observation.estimate.array.interference is None
+        clean, doubtful = observation.estimate.array.interference is None, self._outcome.doubt > _GREAT_DOUBT
+        if doubtful and not clean and loss.mean() < -_GREAT_GAIN:  # such symbols and an interferer's fit anything
+            return False
+        one_model = self._samples.channel is not None and clean and observation.burst.user is None
         # A start that was fitted to its decisions has spare taps, which may hold a path that the link's do not.
         if len(observation.spans[0].gram) > 2 * observation.link.taps:
             if loss.max() > _MOST_LOSS_IN_ONE_MODEL:
                 return False
             one_model &= is_coarse(observation)
-        return bool(loss.mean() <= (_MOST_LOSS_IN_ONE_MODEL if one_model else _MOST_LOSS))
+        leeway = _MOST_LOSS_IN_DOUBT if doubtful else _MOST_LOSS_IN_ONE_MODEL
+        return bool(loss.mean() <= (leeway if one_model else _MOST_LOSS))
 
     def resume(self, prior: Array) -> Detection:
         """Iterate a little more, under a new ``prior``."""
@@ -85,8 +100,8 @@ class Attempt:
         """The result of `converge`."""
         observation, start, detection = self._observation, self._start, self._merged(self._start)
         # The loop can slide back into a run of errors. The start's metric can tell, unless the ADC is too coarse,
-        # or errors are so common that runs of them are chance.
-        fine = observation.estimate.array.adc_bits not in (1, 2)
+        # the start's own model is far worse, or errors are so common that runs of them are chance.
+        fine = observation.estimate.array.adc_bits not in (1, 2) and self._loss().mean() > -_GREAT_GAIN
         if fine and time_mean(self._outcome.probability.max(axis=0)).min() > 1 - _RARE:
             points = observation.link.constellation
             error_runs.keep_mended(observation.spans, points, detection.log_posterior, start.log_posterior)
@@ -112,7 +127,9 @@ class Attempt:
         """The start's share of the posterior."""
         outcome, noise = self._outcome, float(np.median(self._start.variance[self._users]))
         doubtful, crowded = (outcome.doubt - _SAFE_DOUBT) * (1 + noise), (outcome.load - _SAFE_LOAD) * _LOAD_SLOPE
-        return min(max(self._fit.converters.misfit, doubtful, crowded), _MOST_CAUTION)
+        converters = self._fit.converters
+        misfit = converters.misfit * min((outcome.doubt / _SLIGHT_DOUBT) ** 0.5 + converters.blindness, 1)
+        return min(max(misfit, doubtful, crowded), _MOST_CAUTION)
 
 
 def _errors(detection: Detection) -> float:
