@@ -216,7 +216,7 @@ def test_a_recording_shorter_than_the_pilots_has_no_frame(qmimo_command, folder,
 
 def test_memory_does_not_grow_with_the_recording(qmimo_command, folder, air):
     peaks, data = [], stored(np.pad(air[0], ((0, 0), (0, 96))), "<i2")
-    for repeats in (1, 8, 50):  # the second already fills the excerpt that a diagnosis looks at
+    for repeats in (1, 16, 100):  # the second already fills the excerpt that a diagnosis looks at
         (folder / "long.ci16").write_bytes(data * repeats)
         tracemalloc.start()
         output = qmimo_command("decode", "long.ci16", "--antennas", 128, "--link", "link.toml", "--workers", 1)[1]

@@ -10,7 +10,7 @@ from qmimo.arrays import Complex1
 from qmimo.dsp.jit import borrowing, helper
 from qmimo.dsp.space import scratch
 
-ONE_PROCESS = "from qmimo.dsp import first_run; first_run._LISTENER.shared = True\n"
+ONE_PROCESS = "from qmimo.dsp import first_run; first_run._LISTENER.alone = True\n"
 CALLEE = """
 from qmimo.dsp.jit import routine
 @routine
@@ -111,12 +111,21 @@ def test_a_cache_that_cannot_be_written_is_done_without(read, tmp_path):
 def test_other_processes_compile_routines_and_their_entries(python):
     script = """
 from qmimo.dsp import first_run, space
-first_run.ROUTINES[:] = [space.reals, space.reals2]
-first_run._fill_cache(2)
+first_run._fill_cache([space.reals, space.reals2], 2)
 space.reals2(1, 2)
 print([sum(each.stats.cache_hits.values()) for each in (space.reals.body, space.reals2.body, space.reals2.entry)])
 """
     assert python("-c", script) == "[1, 1, 1]\n"
+
+
+def test_routines_that_are_seldom_needed_wait_for_the_first_that_is(python):
+    script = """
+from qmimo.dsp import columns, first_run, space
+first_run.available_cores, first_run._WORTH_SHARING = lambda: 2, 1
+first_run._fill_cache = lambda routines, _: print(space.reals in routines, columns.column_powers in routines)
+space.reals2(1, 2), space.scratch(1), columns.column_powers([[1]])
+"""
+    assert python("-c", script).startswith("True False\nFalse True\nqmimo: compiling")
 
 
 def test_vectors_are_held_to_their_arrays_when_asked(python, monkeypatch):

@@ -18,12 +18,15 @@ from qmimo.cores import available_cores
 
 ROUTINES: list[Any] = []
 MOST_PROCESSES = 4
+# Fewer routines than this are compiled sooner than other processes start.
+_WORTH_SHARING = 8
 
 
 class _Listener(event.Listener):
     """numba calls this when it compiles, and not when it loads from its cache."""
 
-    told = shared = False
+    told, alone = False, False
+    offered: frozenset[Any] = frozenset()  # the routines that other processes have had their chance at
     depth = 0  # numba compiles under one lock, so only one thread changes this
 
     def on_start(self, started: Any) -> None:
@@ -35,10 +38,15 @@ class _Listener(event.Listener):
         if not self.told:
             self.told = True
             logging.getLogger("qmimo").warning("qmimo: compiling for this machine, once; this may take half a minute")
-        if not self.shared and dispatcher.stats.cache_path and any(r.__wrapped__ is function for r in ROUTINES):
-            self.shared = True
-            if available_cores() > 1 and multiprocessing.parent_process() is None and sys.executable:
-                _fill_cache(min(available_cores(), MOST_PROCESSES))
+        fresh = [routine for routine in ROUTINES if not routine.linked and routine not in self.offered]
+        if self.alone or not dispatcher.stats.cache_path or all(each.__wrapped__ is not function for each in fresh):
+            return
+        # The routines that are seldom needed wait until one of them is.
+        pending = [each for each in fresh if "seldom" in vars(function) or "seldom" not in vars(each.__wrapped__)]
+        self.offered |= frozenset(pending)
+        helpers = min(available_cores(), MOST_PROCESSES)
+        if len(pending) >= _WORTH_SHARING and helpers > 1 and not multiprocessing.parent_process() and sys.executable:
+            _fill_cache(pending, helpers)
 
     def on_end(self, ended: Any) -> None:
         self.depth -= _is_slow(ended)
@@ -59,10 +67,9 @@ def _is_slow(compilation: Any) -> bool:
     return function.__module__.startswith("qmimo.") and function.__name__ != "entry"
 
 
-def _fill_cache(count: int) -> None:
-    """Compile every routine defined so far in ``count`` other processes. What they fail at is compiled here later."""
-    pending = [routine for routine in ROUTINES if not routine.linked and "seldom" not in vars(routine.__wrapped__)]
-    pending.sort(key=lambda routine: -len(routine.__wrapped__.__code__.co_code))
+def _fill_cache(routines: list[Any], count: int) -> None:
+    """Compile ``routines`` in ``count`` other processes. What they fail at is compiled here later."""
+    pending = sorted(routines, key=lambda routine: -len(routine.__wrapped__.__code__.co_code))
     command = [sys.executable, "-c", f"import {__name__} as module; module.compile_share()"]
     environment, nowhere = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}, subprocess.DEVNULL
     with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
@@ -83,7 +90,7 @@ def compile_share() -> None:
     Nothing is run, so callees need not exist.
     """
     claims, *symbols = sys.argv[1:]
-    parent, _LISTENER.shared = os.getppid(), True
+    parent, _LISTENER.alone = os.getppid(), True
     gc.disable()  # it takes a tenth of the time, and this process is short-lived
     for symbol in symbols:
         with contextlib.suppress(ImportError):  # from a folder that is not on the path

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import linalg, signal
 from scipy.special import softmax
 
 from frames import receive, simulate
@@ -11,7 +12,7 @@ from qmimo import Link
 from qmimo.dsp.jit import as_complex64
 from qmimo.link.constellations import named_constellation
 from qmimo.reception.detectors.decisions import decisions_of
-from qmimo.reception.detectors.error_runs import _judge, _predicted
+from qmimo.reception.detectors.error_runs import _judge, _levinson, _predicted
 from qmimo.reception.detectors.spans import Form
 from qmimo.reception.equaliser import matched_filter
 from reception.detectors.dense import gaussian
@@ -59,3 +60,13 @@ def test_prediction_is_the_plain_recursion(time, users, order):
         past = np.column_stack([(seen - mean) * turn, past[:, :-1]])
     found = _predicted(*map(as_complex64, (biased, rotation, weights, points)), error)
     np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+def test_the_predictors_solve_the_normal_equations():
+    random = np.random.default_rng(0)
+    errors = signal.lfilter([1], [1, -0.9j, 0.2], random.standard_normal((500, 6)).view(complex), axis=0)
+    covariance = np.array([errors[lag:].T @ errors[: 500 - lag].conj() for lag in range(12)], np.complex64)
+    weights, left = _levinson(covariance, covariance[0].diagonal().real.astype(float))
+    for user, lags in enumerate(covariance.diagonal(0, 1, 2).T):
+        np.testing.assert_allclose(weights[user], linalg.solve_toeplitz(lags[:-1], lags[1:]), atol=1e-4)
+        np.testing.assert_allclose(left[user], (lags[0] - weights[user] @ lags[1:].conj()).real, rtol=1e-4)

@@ -10,9 +10,8 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solve_toeplitz
 
-from qmimo.arrays import Array, Bytes2, Complex1, Complex2, Real1, Single3
+from qmimo.arrays import Array, Bytes2, Complex1, Complex2, Complex3, Real1, Single3
 from qmimo.dsp.filters import taps_of
 from qmimo.dsp.jit import as_complex64, helper, kernel
 from qmimo.dsp.space import cleared, scratch2
@@ -62,11 +61,29 @@ def keep_mended(spans: list[Span], points: Array, log_posterior: Array, mended: 
 def _predictors(span: Span) -> tuple[Array, Array, Array]:
     """The (users, order) weights that predict the LMMSE error from its past, and its variance without and with them."""
     response, before = lmmse_filter(span.gram, np.ones(span.gram.shape[1]), len(span.whole_matched))
-    correlation = taps_of(response, 0, _ORDER + 1).diagonal(0, 1, 2).T.astype(complex)
-    correlation[:, 0] = before * (1 + _LEAST_LEFT)
-    weights = np.array([solve_toeplitz(lags[:-1], lags[1:], check_finite=False) for lags in correlation])
-    after = before - (weights * correlation[:, 1:].conj()).real.sum(1)
+    weights, after = _levinson(taps_of(response, 0, _ORDER + 1), before * (1 + _LEAST_LEFT))
+    after -= _LEAST_LEFT * before
     return weights, before, np.clip(after, _LEAST_LEFT * before, 1 - _LEAST_LEFT)
+
+
+@kernel
+def _levinson(covariance: Complex3, variance: Real1) -> tuple[Array, Real1]:
+    """Each user's predictor and what it leaves, for errors of this ``variance`` and (lags, users, users) covariance."""
+    order, users = len(covariance) - 1, len(variance)
+    weights, left = np.zeros((users, order), np.complex128), variance.copy()
+    for user in range(users):
+        own = weights[user]
+        for known in range(order):
+            missed = np.complex128(covariance[known + 1, user, user])
+            for lag in range(known):
+                missed -= own[lag] * covariance[known - lag, user, user]
+            own[known] = reflection = missed * (1 / left[user])
+            for near in range((known + 1) // 2):
+                far = known - 1 - near
+                first, second = own[near], own[far]
+                own[near], own[far] = first - reflection * second.conjugate(), second - reflection * first.conjugate()
+            left[user] *= 1 - reflection.real**2 - reflection.imag**2
+    return weights, left
 
 
 def _contest(span: Span, points: Array, log_posterior: Array, rivals: list[Array], shortest: int) -> None:
