@@ -72,6 +72,14 @@ def test_a_signal_that_is_tuned_away_and_mirrored():
     assert_delivered(link, received(link, samples, **tuning), sent)
 
 
+@pytest.mark.parametrize("samples_per_symbol", [1, 2])
+@pytest.mark.parametrize("bits", [1, 3, None])
+def test_each_burst_reports_the_adcs_resolution(bits, samples_per_symbol):
+    link = Link(users=2, taps=4, payload_symbols=256, staggered=True, samples_per_symbol=samples_per_symbol)
+    frames = list(Receiver(link).decode(sent.samples for sent in Uplink(link, 16, 10, bits, gap=300).frames(2)))
+    assert [frame.adc_bits for frame in frames] == [bits] * 4
+
+
 def test_each_burst_reports_its_own_carrier():
     link, samples, _ = simulated(SMALL, (5, 15, 10), {"carrier_offset": [0.21, -0.037]}, frames=2)
     offsets = [(p.user, p.carrier_offset) for p in received(link, samples)]

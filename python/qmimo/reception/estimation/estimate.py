@@ -18,7 +18,7 @@ from qmimo.dsp.jit import as_complex64, pure, routine
 from qmimo.dsp.space import reals
 from qmimo.link.link import Link
 from qmimo.reception.alphabet import alphabet_of
-from qmimo.reception.burst import Burst, Raw
+from qmimo.reception.burst import Burst
 from qmimo.reception.estimation import empty_taps
 from qmimo.reception.estimation.clipping import can_restore, without_clipping
 from qmimo.reception.estimation.dc_and_image import at_payload_level, dc_and_image
@@ -86,10 +86,11 @@ def estimate_channel(link: Link, burst: Burst, options: Options) -> Estimate:
     pilots, samples, known = pilots_of(link), _band_of(burst, 0, link.frame_symbols), burst.users
     carrier = measure_carrier(pilots, samples) if known is None else np.array([known.carrier, known.carrier_variance])
     offsets, training, seen, dc, iq = _front_end(pilots.still, pilots.cautious_prior, samples, carrier)
-    adcs = seen if burst.raw is None else _survey_of(link, burst.raw)
+    untouched = burst.raw is None and burst.background is None
+    adcs = seen if untouched else _survey_of(link, burst)
     bits = adcs.bits if options.adc_bits is None else options.adc_bits
 
-    band, restored = _Band(samples, dc, iq, seen.power, bits if burst.raw is None else 0), burst
+    band, restored = _Band(samples, dc, iq, seen.power, bits if untouched else 0), burst
     fit = _in_white_noise(link, training, band)
     if any(fit.colour):
         restored = without_clipping(link, burst) if can_restore(burst, bits) else burst
@@ -117,9 +118,11 @@ def _band_of(burst: Burst, index: int, rows: int) -> Array:
     return np.ascontiguousarray(samples[:, index * burst.antennas : (index + 1) * burst.antennas])
 
 
-def _survey_of(link: Link, raw: Raw) -> Survey:
-    rows = max(_SURVEYED // 4 // raw.samples.shape[1], _LEAST_SURVEYED_ROWS)  # no DC offset is measured from these
-    return survey(raw.samples[int(raw.first) :][: min(link.frame_samples, rows)])
+def _survey_of(link: Link, burst: Burst) -> Survey:
+    """That of the ADCs' own samples."""
+    samples = burst.samples if burst.raw is None else burst.raw.samples[int(burst.raw.first) :]
+    rows = max(_SURVEYED // 4 // samples.shape[1], _LEAST_SURVEYED_ROWS)  # no DC offset is measured from these
+    return survey(samples[: min(link.frame_samples, rows)])
 
 
 @routine
