@@ -5,6 +5,7 @@
 - A `kernel` takes its types from its first call, and is for Python to call.
 - A `helper` is for compiled code only, and is copied into its callers.
 - A routine or helper that is also `borrowing` makes no array, and so need not count references to those it is given.
+- A `brief` routine keeps the GIL, because to get it back from another thread would take longer than the routine does.
 - A routine that is `seldom` needed is compiled when it is, and not with all others on the first run.
 
 numba would copy every callee into its caller, and compile it again there. So routines are called through the linker.
@@ -25,7 +26,6 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from qmimo.dsp import first_run
-from qmimo.dsp.baton import await_baton, pass_baton
 from qmimo.dsp.cache import Cache, digest, referenced, spelling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -52,6 +52,11 @@ def borrowing(function: Function) -> Function:
     if _holds_arrays(inspect.get_annotations(function)["return"]):
         raise TypeError(f"{function.__name__} cannot return an array that it has only borrowed")
     vars(function)["borrowing"] = True
+    return function
+
+
+def brief(function: Function) -> Function:
+    vars(function)["brief"] = True
     return function
 
 
@@ -99,13 +104,10 @@ class _Routine:
         """The dispatcher through which Python calls it, with a tuple of the arguments."""
 
         def entry(given: tuple[Any, ...]) -> Any:
-            pass_baton()
-            result = self(*given)
-            await_baton()
-            return result
+            return self(*given)
 
         entry.__qualname__ = self.symbol  # or two entries from the cache could have one name in the linker
-        return _cached(entry, nogil=True)
+        return _cached(brief(entry)) if "brief" in vars(self.__wrapped__) else _cached(entry, nogil=True)
 
     def callees(self) -> Iterator["_Routine"]:
         return _callees(self.__wrapped__)

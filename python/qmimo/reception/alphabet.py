@@ -8,7 +8,7 @@ import numpy as np
 
 from qmimo import limits
 from qmimo.arrays import Array, Bytes1, Bytes2, Complex1, Complex2, Real1, Single2, Single3
-from qmimo.dsp.jit import as_complex64, borrowing, helper, pure, routine
+from qmimo.dsp.jit import as_complex64, borrowing, brief, helper, pure, routine
 from qmimo.dsp.lanes import (
     flat,
     imaginary_parts,
@@ -102,6 +102,7 @@ class Alphabet:
 
 
 @routine
+@brief
 def nearest(tables: Tables, symbols: Complex2) -> Bytes2:
     """The label of the nearest point to each of (time, users) ``symbols``, but for a sliver along each border."""
     result, cells = np.empty(symbols.shape, np.uint8), np.empty(symbols.size + 16, np.float32)
@@ -147,6 +148,7 @@ def column_mean(values: Single2, column: int) -> float:
 
 
 @routine
+@brief
 def error_rate(spacing: float, variance: float) -> float:
     """The chance that noise of this variance carries a symbol past one of two opposite neighbours."""
     return math.erfc(spacing / (2 * variance**0.5))

@@ -8,7 +8,7 @@ import numpy as np
 
 from qmimo.arrays import Array, Complex2, Complex3, Real1, Real2
 from qmimo.dsp.filters import correlate
-from qmimo.dsp.jit import as_complex64, routine
+from qmimo.dsp.jit import as_complex64, brief, routine
 from qmimo.dsp.space import reals, scratch2
 from qmimo.link.link import Link
 from qmimo.reception.estimation.regressors import gram_rows
@@ -74,6 +74,7 @@ def training_on(symbols: Complex2, taps: int, rows: int) -> Training:
 
 
 @routine
+@brief
 def turned(pilots: Complex2, offsets: Real1) -> Complex2:
     """The pilots as they arrive with these offsets, in radians a symbol, and no rotation at their middle."""
     time, users = pilots.shape

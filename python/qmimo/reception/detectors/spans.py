@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmimo.arrays import Array, Complex2, Complex3, Real1
-from qmimo.dsp.jit import as_complex64, pure, routine
+from qmimo.dsp.jit import as_complex64, brief, pure, routine
 from qmimo.dsp.space import reals
 from qmimo.reception.alphabet import HEARD, UNKNOWN, Alphabet, Tables, error_rate, measured_variance
 from qmimo.reception.detectors.posterior import gaussian_posterior
@@ -69,6 +69,7 @@ def gaussian_detection(
 
 
 @pure
+@brief
 def own_gain(gram: Complex3) -> Real1:
     """Each user's G[0] with itself, kept above zero."""
     gain = reals(gram.shape[1], 0.0)

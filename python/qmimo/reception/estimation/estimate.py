@@ -14,7 +14,7 @@ from qmimo.adc.quantizer import DISTORTION
 from qmimo.adc.survey import Survey, survey, survey_rows
 from qmimo.arrays import Array, Complex1, Complex2, Complex3, Real1, Real2
 from qmimo.dsp.columns import correct
-from qmimo.dsp.jit import as_complex64, pure, routine
+from qmimo.dsp.jit import as_complex64, brief, pure, routine
 from qmimo.dsp.space import reals
 from qmimo.link.link import Link
 from qmimo.reception.alphabet import alphabet_of
@@ -220,6 +220,7 @@ def _side_by_side(first: Learnt, second: Learnt) -> Learnt:
 
 
 @pure
+@brief
 def user_snr(channel: Complex3, noise_power: Real1) -> Real1:
     """Each user's, over all taps and the antennas that hear."""
     (taps, antennas, users), snr = channel.shape, reals(channel.shape[2], 0.0)

@@ -6,7 +6,7 @@ from qmimo.adc.survey import Survey
 from qmimo.arrays import Array, Bytes1, Complex1, Flags, Real1
 from qmimo.dsp.columns import quantile
 from qmimo.dsp.filters import correlate
-from qmimo.dsp.jit import routine
+from qmimo.dsp.jit import brief, routine
 from qmimo.dsp.space import reals
 from qmimo.link.link import Link
 from qmimo.reception.estimation.fitting import Learnt
@@ -44,6 +44,7 @@ def antenna_faults(link: Link, samples: Array, adcs: Survey, dc: Array, learnt: 
 
 
 @routine
+@brief
 def _fault_codes(seen: Survey, dc: Complex1, noise: Real1, misfit: Real1, deaf: Flags, anyone: bool) -> Bytes1:
     """The arrays from ``noise`` on are those of `Learnt`, and ``anyone`` is whether any user is present."""
     antennas, low, high, full_scale = len(dc), np.inf, -np.inf, 0.0 if seen.bits else np.inf

@@ -8,7 +8,7 @@ import numpy as np
 from qmimo.arrays import Complex2, Real1, Real2
 from qmimo.dsp.columns import copy_finite, normalise
 from qmimo.dsp.filters import correlate
-from qmimo.dsp.jit import routine
+from qmimo.dsp.jit import brief, routine
 from qmimo.dsp.space import reals, reals2, scratch2
 from qmimo.reception.pilots import Pilots, Training
 from qmimo.reception.search.carrier import Lock, lock_on, significant
@@ -19,6 +19,7 @@ _AS_GOOD = 1.5
 
 
 @routine
+@brief
 def margin(taps: int) -> int:
     """How far, in symbols, `align` looks on either side."""
     return taps + 1

@@ -8,7 +8,7 @@ import numpy as np
 from qmimo.arrays import Array, Complex2, Real1, Real2
 from qmimo.dsp.columns import copy_finite, normalise, quantile
 from qmimo.dsp.filters import convolve, correlate
-from qmimo.dsp.jit import routine
+from qmimo.dsp.jit import brief, routine
 from qmimo.dsp.lanes import load_some, store_some
 from qmimo.dsp.space import reals, reals2, scratch2
 from qmimo.reception.estimation.white import Fit, first_fit, refit
@@ -31,6 +31,7 @@ class Lock(NamedTuple):
 
 
 @routine
+@brief
 def significant(carrier: Real2) -> Real1:
     """The offsets that are clearly not zero, and zero for the others."""
     offsets = reals(carrier.shape[1], 0.0)

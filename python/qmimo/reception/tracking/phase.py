@@ -7,7 +7,7 @@ import numpy as np
 
 from qmimo.adc.quantizer import DISTORTION
 from qmimo.arrays import Array, Complex2, Complex3, Flags, Real1, Real2, Single2, Single3, Whole1
-from qmimo.dsp.jit import routine
+from qmimo.dsp.jit import brief, routine
 from qmimo.dsp.lanes import largest, load, load_some, maximum, store_some, times_conjugate
 from qmimo.dsp.space import reals2, scratch2
 from qmimo.errors import QmimoError
@@ -105,6 +105,7 @@ class PhaseTracker:
 
 
 @routine
+@brief
 def sparsity_of(channel: Complex3) -> float:
     """One over the number of equal paths, of all users together, in a (taps, antennas, users) ``channel``."""
     (taps, antennas, users), summed, squared = channel.shape, 1e-100, 0.0
@@ -119,6 +120,7 @@ def sparsity_of(channel: Complex3) -> float:
 
 
 @routine
+@brief
 def _at_pilots(centre: Real1, length: int, start: int, measured: tuple[Real1, Real1, Real1], hidden: float) -> Real2:
     """`_Setting.carriers` for pilots of this ``length``, and a payload from ``start``.
 

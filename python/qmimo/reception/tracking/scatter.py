@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmimo.arrays import Array, Complex2, Flags, Real1, Real2
-from qmimo.dsp.jit import routine
+from qmimo.dsp.jit import brief, routine
 from qmimo.dsp.space import reals, reals2
 from qmimo.reception.alphabet import Alphabet, Tables, column_mean, misses
 from qmimo.reception.observation import Span
@@ -77,6 +77,7 @@ def _unsteadiness(scatter: Real2, user: int) -> float:
 
 
 @routine
+@brief
 def symptoms(tables: Tables, scatter: Real2, variance: Real1, present: Flags, coarse: bool) -> Symptoms:
     """What `block_scatter` shows, where the equaliser predicted errors of this ``variance``.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from qmimo.arrays import Array, Complex2, Complex3, Real1
 from qmimo.dsp.columns import correct
-from qmimo.dsp.jit import as_complex64, routine
+from qmimo.dsp.jit import as_complex64, brief, routine
 from qmimo.dsp.lanes import load, load_some, splat, store_some, total
 from qmimo.dsp.space import reals, scratch, scratch3
 from qmimo.link.link import Link
@@ -108,6 +108,7 @@ class WhiteFrame:
 
 
 @routine
+@brief
 def _at_unit_noise(channel: Complex3, noise: Real1) -> tuple[Complex3, Real1, Real1]:
     """The weighted channel, each row's weight, and the weighted power from which a sample is a click."""
     taps, antennas, users = channel.shape
