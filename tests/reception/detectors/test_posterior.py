@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from qmimo.link.constellations import named_constellation
-from qmimo.reception.alphabet import Alphabet, measured_variance, nearest
+from qmimo.reception.alphabet import Alphabet, measured_variance, misses, nearest
 from qmimo.reception.detectors.posterior import bit_llrs, gaussian_posterior, moments, symbol_prior
 from qmimo.reception.detectors.spans import leakage
+from qmimo.reception.detectors.umpa import _error_rates
 from reception.detectors.dense import Frame, alphabet_named, gaussian
 
 MODULATIONS = ["bpsk", "qpsk", "8psk", "16qam", "64qam"]
@@ -68,3 +70,22 @@ def test_leakage_is_the_matched_filters_error():
     gains = middle[:, 12:15].diagonal().real
     expected = (abs(middle) ** 2 @ np.tile(powers, 9) + gains) / gains**2 - powers
     np.testing.assert_allclose(leakage(frame.span.gram, powers), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("modulation", ["bpsk", "16qam", "64qam"])
+def test_misses_are_squared_distances_from_the_nearest_point(modulation):
+    points = named_constellation(modulation).astype(np.complex64)
+    symbols = noisy(points, np.array([0.002, 0.004, 0.003]), 37).astype(np.complex64)
+    expected = np.min(np.abs(symbols[..., None] - points) ** 2, axis=2)
+    np.testing.assert_allclose(misses(Alphabet(points).tables, symbols), expected, atol=1e-5)
+
+
+def test_the_error_rates_by_which_umpa_picks_its_form():
+    points, predicted = named_constellation("qpsk").astype(np.complex64), np.array([0.1, 0.2, 3.0, 0.05])
+    alphabet, gains = Alphabet(points), np.array([20, 5, 0, 20])  # only the first is predicted to ring
+    symbols = noisy(points, np.array([0.1, 0.2, 3.0, 0.15]), 20_000)
+    rates = _error_rates(alphabet.tables, np.diag(gains)[None], symbols, predicted)
+    assert rates.ringing == pytest.approx(2 * stats.norm.sf(0.1**-0.5))
+    assert rates.ringing_shown == pytest.approx(2 * stats.norm.sf(0.15**-0.5), rel=0.2)
+    assert not rates.mostly_wrong
+    assert _error_rates(alphabet.tables, np.diag(gains)[None], symbols, np.array([2, 2, 0.1, 0.1])).mostly_wrong

@@ -6,7 +6,8 @@ from frames import known_timing
 from qmimo import Link, Uplink, estimate
 from qmimo.reception.estimation.clipping import clipping_error
 from qmimo.reception.estimation.directions import factorise, whitened
-from qmimo.reception.estimation.interference import colour_of, foreign_tones
+from qmimo.reception.estimation.estimate import user_snr
+from qmimo.reception.estimation.interference import _left_by, colour_of, foreign_tones
 from qmimo.reception.estimation.tones import find_tones, tone_signal
 from qmimo.reception.pilots import pilots_of
 
@@ -81,6 +82,22 @@ def test_the_lines_of_a_payload_that_repeats_are_no_interference():
     rows = np.outer(sent + 0.5 * np.exp(-2j * np.arange(len(sent))), [1, 2j]) + 0.1 * gaussian(random, len(sent), 2)
     assert len(find_tones(rows)) >= 2
     np.testing.assert_allclose(foreign_tones(pilots_of(link).still, rows), [-2], atol=1e-3)
+
+
+def test_known_symbols_leave_the_residual_of_least_squares():
+    training, random = pilots_of(Link(users=2, taps=3, payload_symbols=64)).still, np.random.default_rng(3)
+    rows, padded = (
+        gaussian(random, training.rows, 5) * np.logspace(-3, 3, 5),
+        np.pad(training.symbols, ((0, 2), (0, 0))),
+    )
+    matrix = np.hstack([np.roll(padded, tap, 0) for tap in range(3)])
+    expected = rows - matrix @ np.linalg.lstsq(matrix, rows, None)[0]
+    np.testing.assert_allclose(_left_by(training, rows) / rows.std(0), expected / rows.std(0), atol=2e-3)
+
+
+def test_each_users_snr_leaves_out_dead_antennas():
+    channel, noise = gaussian(np.random.default_rng(4), 3, 4, 2), np.array([1, 0, 2, 4.0])
+    np.testing.assert_allclose(user_snr(channel, noise), [1, 0, 0.5, 0.25] @ np.sum(abs(channel) ** 2, 0), rtol=1e-5)
 
 
 def test_clipped_values_are_restored_to_their_likeliest():
