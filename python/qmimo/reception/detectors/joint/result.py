@@ -23,7 +23,7 @@ _DIVERGED = "the iteration diverged"
 # Past this `Fit.load` the symbols fit anything, and must expect at most this share of the start's errors.
 _OVERLOAD, _FEWER_ERRORS = 0.8, 0.8
 # By how many nats the symbols' error may exceed the start's. That flatters itself behind a coarse ADC, so there is more
-# leeway where both have the same model: the rows, in clean air and with no other bursts.
+# leeway where both have the same model: the rows, with no interferer, tone or other burst in them.
 _MOST_LOSS, _MOST_LOSS_IN_ONE_MODEL = 0.1, 1.0
 # Past this mean variance of the symbols, that leeway is only so many nats.
 _GREAT_DOUBT, _MOST_LOSS_IN_DOUBT = 0.08, 0.3
@@ -74,7 +74,7 @@ class Attempt:
         clean, doubtful = observation.estimate.array.interference is None, self._outcome.doubt > _GREAT_DOUBT
         if doubtful and not clean and loss.mean() < -_GREAT_GAIN:  # such symbols and an interferer's fit anything
             return False
-        one_model = self._samples.channel is not None and clean and observation.burst.user is None
+        one_model = self._samples.channel is not None and clean and observation.burst.background is None
         # A start that was fitted to its decisions has spare taps, which may hold a path that the link's do not.
         if len(observation.spans[0].gram) > 2 * observation.link.taps:
             if loss.max() > _MOST_LOSS_IN_ONE_MODEL:
