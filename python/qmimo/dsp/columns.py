@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmimo.arrays import Complex1, Complex2, Flags, Real1, Whole1
+from qmimo.arrays import Array, Complex1, Complex2, Flags, Real1, Whole1
 from qmimo.dsp.jit import borrowing, pure, routine, seldom
 from qmimo.dsp.lanes import (
     conjugate,
@@ -118,3 +118,14 @@ def quantile(values: Real1, left_out: Flags, share: float) -> float:
                 below += (values[other] < values[at]) & (not left_out[other])
             best = values[at] if below <= rank else best
     return best if count else 0.0
+
+
+def cut(values: Array, first: int, count: int) -> Array:
+    """``values[first : first + count]``, with zeros beyond either end."""
+    if 0 <= first <= len(values) - count:
+        return values[first : first + count]
+    part = np.zeros((count, *values.shape[1:]), values.dtype)
+    low, high = max(first, 0), min(first + count, len(values))
+    if low < high:
+        part[low - first : high - first] = values[low:high]
+    return part

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from qmimo.arrays import Array
-from qmimo.dsp.columns import pick
+from qmimo.dsp.columns import cut, pick
 from qmimo.dsp.jit import as_complex64
 from qmimo.link.link import Link
 from qmimo.link.pulses import pulse_half
@@ -19,7 +19,6 @@ from qmimo.reception.front_end.tuning import Tuning
 
 # A DC offset of this many times the signal's power would ripple through filters whose instants do not repeat.
 _OVERWHELMING_DC = 4.0
-_AS_THEY_ARE = np.ones((1, 1, 1), np.float32)
 
 
 class Reader:
@@ -110,10 +109,8 @@ class Reader:
 
     def filter(self, samples: Array, first: float, count: int, phases: int = 1) -> Array:
         """(count, phases·antennas) rows of the matched filter on ``samples``, from the instant ``first`` in them."""
-        if self.period == 1 and 0 <= (start := round(first)) <= len(samples) - count:
-            return samples[start : start + count]
         if self.period == 1:
-            return filtered(samples, _AS_THEY_ARE, first, 1.0, count)
+            return cut(samples, round(first), count)
         rows = filtered(samples, filter_bank(self._link)[:1], first, self.period / phases, count * phases)
         return rows.reshape(count, -1)
 

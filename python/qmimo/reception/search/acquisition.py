@@ -243,7 +243,7 @@ class Acquisition:
 
     def _cost(self, guess: Array) -> float:
         """What the choice of these offsets adds to a log-likelihood by chance."""
-        return self._finder.cost * (len(guess) - guess.tolist().count(0))
+        return self._finder.cost * np.count_nonzero(guess)
 
     def _centre(self, offsets: Array) -> float:
         """The offset on which to centre the pulse's filter."""

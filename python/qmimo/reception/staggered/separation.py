@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmimo.arrays import Array
-from qmimo.dsp.columns import column_powers
+from qmimo.dsp.columns import column_powers, cut
 from qmimo.dsp.filters import ALL, convolve
 from qmimo.dsp.jit import as_complex64
 from qmimo.link.link import Link
 from qmimo.reception.estimation.directions import factorise, whitened
 from qmimo.reception.staggered.rounds import Scene, before_rounds, next_round, noise_rows, white_power
 from qmimo.reception.staggered.soft_symbols import Script, Soft
-from qmimo.reception.staggered.track import Belief, Track, cut, wide_taps
+from qmimo.reception.staggered.track import Belief, Track, wide_taps
 
 _MOST_ROUNDS = 12
 # The mean variance of soft symbols below which they are beyond doubt, and the share of it that a round must remove.

@@ -5,11 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from qmimo.arrays import Array
+from qmimo.dsp.columns import cut
 from qmimo.dsp.filters import convolve
 from qmimo.link.link import Link
 from qmimo.reception.staggered.grid import Grid
 from qmimo.reception.staggered.separation import Block, look_ahead, separate
-from qmimo.reception.staggered.track import Belief, Track, cut
+from qmimo.reception.staggered.track import Belief, Track
 
 
 class Timeline:

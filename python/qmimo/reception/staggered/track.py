@@ -85,14 +85,3 @@ class Track:
         if packet.crc_ok:
             labels = to_labels(link, pack(link, packet.payload, packet.sequence or 0)[None])[:, 0]
             self.known[link.payload_start :], self.unknown[:], self.settled = link.constellation[labels], False, True
-
-
-def cut(values: Array, first: int, count: int) -> Array:
-    """``values[first : first + count]``, with zeros beyond either end."""
-    if 0 <= first <= len(values) - count:
-        return values[first : first + count]
-    part = np.zeros((count, *values.shape[1:]), values.dtype)
-    low, high = max(first, 0), min(first + count, len(values))
-    if low < high:
-        part[low - first : high - first] = values[low:high]
-    return part
