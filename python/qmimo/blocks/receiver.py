@@ -22,7 +22,7 @@ from qmimo.blocks.support.workers import count_workers
 from qmimo.link.link import Link
 from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.options import Options, checked_options
-from qmimo.reception.receiver import decode_burst
+from qmimo.reception.receiver import decode_bursts
 from qmimo.reception.results import Frame
 from qmimo.reception.workers import Pool
 
@@ -128,7 +128,7 @@ class _Stages(FrameSource):
 
     def _decode(self, found: Found) -> Frame | Exception:
         try:
-            return decode_burst(self._link, found.pending.burst(), self._options)
+            return decode_bursts(self._link, [found.pending.burst()], self._options)[0]
         except Exception as error:
             return error
 

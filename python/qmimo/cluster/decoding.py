@@ -23,7 +23,7 @@ from qmimo.reception.burst import Pending
 from qmimo.reception.detectors.registry import portable
 from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.options import Options, checked_options
-from qmimo.reception.receiver import checked_samples, decode_burst
+from qmimo.reception.receiver import checked_samples, decode_bursts
 from qmimo.reception.results import Frame
 from qmimo.reception.stream import FrameStream
 
@@ -65,7 +65,7 @@ class _Job:
     def _frames(self, found: list[Pending]) -> list[Frame]:
         link, _, options = self.receiver
         placed = (each._replace(sample=self.stretch.first + each.sample) for each in found)
-        return [decode_burst(link, each.burst(), options) for each in placed if self.stretch.reports(each.sample)]
+        return decode_bursts(link, [each.burst() for each in placed if self.stretch.reports(each.sample)], options)
 
     def _placed(self, note: str) -> str:
         """A warning with its place in the recording, or nothing if that place is another stretch's."""

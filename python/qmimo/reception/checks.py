@@ -36,7 +36,8 @@ def check_field(record: Any, name: str, dtype: Any, shape: tuple[int | str, ...]
     """Put a frozen record's field through `checked_array`. One that is None is filled with ``default``, if given."""
     value = getattr(record, name)
     if value is None and default is not None:
-        array = np.full(shape, default, dtype)  # type: ignore[arg-type]
+        array = np.empty(shape, dtype)  # type: ignore[arg-type]
+        array.fill(default)  # several times as quick as np.full
     else:
         array = checked_array(name, value, dtype, shape)
     vars(record)[name] = array

@@ -14,7 +14,7 @@ from qmimo.errors import QmimoError
 from qmimo.link.alone import alone
 from qmimo.link.link import Link
 from qmimo.reception.burst import Burst, Pending
-from qmimo.reception.decoding.detection import detect_frame
+from qmimo.reception.decoding.detection import SoftFrame, detect_frame
 from qmimo.reception.estimation.estimate import estimate_channel
 from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.model import Estimate
@@ -66,7 +66,7 @@ class Receiver:
             yield stream.flush()
 
     def _decode_batch(self, batch: list[Pending]) -> list[Frame]:
-        return [decode_burst(self.link, pending.burst(), self._options) for pending in batch]
+        return decode_bursts(self.link, [pending.burst() for pending in batch], self._options)
 
 
 def for_burst(link: Link, burst: Burst, options: Options) -> tuple[Link, Options]:
@@ -78,14 +78,20 @@ def for_burst(link: Link, burst: Burst, options: Options) -> tuple[Link, Options
     return alone(link, burst.user), options
 
 
-def decode_burst(link: Link, burst: Burst, options: Options) -> Frame:
-    """Estimate, detect and decode a burst that `FrameStream` gave for this link."""
-    link, options = for_burst(link, burst, options)
-    return decode_estimated(link, burst, estimate_channel(link, burst, options), options)
+def decode_bursts(link: Link, bursts: list[Burst], options: Options) -> list[Frame]:
+    """Estimate, detect and decode bursts that `FrameStream` gave for this link.
+
+    Each stage takes all of them before the next, and so finds its code in the core's cache.
+    """
+    jobs = [(*for_burst(link, burst, options), burst) for burst in bursts]
+    estimates = [estimate_channel(link, burst, options) for link, options, burst in jobs]
+    estimated = [(link, burst, estimate, options) for (link, options, burst), estimate in zip(jobs, estimates)]
+    softs = [detect_frame(*job) for job in estimated]
+    return [frame_of(link, burst, estimate, soft) for (link, burst, estimate, _), soft in zip(estimated, softs)]
 
 
-def decode_estimated(link: Link, burst: Burst, estimate: Estimate, options: Options) -> Frame:
-    soft = detect_frame(link, burst, estimate, options)
+def frame_of(link: Link, burst: Burst, estimate: Estimate, soft: SoftFrame) -> Frame:
+    """Decode the packets of a detected burst."""
     packets = [decode_packet(link, *user) for user in zip(soft.llrs, soft.metadata, soft.signs)]
     array = estimate.array
     return Frame(

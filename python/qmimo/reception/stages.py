@@ -7,12 +7,13 @@ from qmimo.arrays import Array
 from qmimo.errors import QmimoError
 from qmimo.link.link import Link, check_link, sampled
 from qmimo.reception.burst import Burst
+from qmimo.reception.decoding.detection import detect_frame
 from qmimo.reception.estimation.estimate import estimate_channel
 from qmimo.reception.front_end.reader import Reader
 from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.model import Estimate
 from qmimo.reception.options import checked_options
-from qmimo.reception.receiver import checked_samples, decode_estimated
+from qmimo.reception.receiver import checked_samples, frame_of
 from qmimo.reception.results import Frame
 
 
@@ -44,7 +45,8 @@ def detect(link: Link, samples: Array, estimate: Estimate, detector: Any = "umpa
     if not isinstance(estimate, Estimate):
         raise QmimoError(f"estimate must be a qmimo.Estimate, not {type(estimate).__name__}")
     link, burst = _burst_of(link, samples, Tuning.taken_from(options))
-    return decode_estimated(link, burst, estimate, checked_options(link, {**options, "detector": detector}))
+    chosen = checked_options(link, {**options, "detector": detector})
+    return frame_of(link, burst, estimate, detect_frame(link, burst, estimate, chosen))
 
 
 def _burst_of(link: Link, samples: Array, tuning: Tuning) -> tuple[Link, Burst]:

@@ -16,7 +16,7 @@ from qmimo.reception.diagnosis.clues import Clues
 from qmimo.reception.diagnosis.excerpt import loudest
 from qmimo.reception.front_end.tuning import CARRIER_RANGE, Tuning
 from qmimo.reception.options import Options
-from qmimo.reception.receiver import decode_burst
+from qmimo.reception.receiver import decode_bursts
 from qmimo.reception.results import Packet
 from qmimo.reception.stream import FrameStream
 
@@ -165,7 +165,7 @@ class Bench:
         found = islice(_bursts(stream, samples, link), _DECODED * (link.users if link.staggered else 1))
         bursts = [pending.burst() for pending in found]
         self._cost += sum(max(4 * burst.samples.size, _LEAST_COST) for burst in bursts)
-        frames = [decode_burst(stream.link, burst, Options()) for burst in bursts]
+        frames = decode_bursts(stream.link, bursts, Options())
         return [packet for frame in frames for packet in frame.packets]
 
 

@@ -15,6 +15,7 @@ from qmimo.adc.survey import Survey, survey, survey_rows
 from qmimo.arrays import Array, Complex1, Complex2, Complex3, Real1, Real2
 from qmimo.dsp.columns import correct
 from qmimo.dsp.jit import as_complex64, brief, pure, routine
+from qmimo.dsp.lanes import flat
 from qmimo.dsp.space import reals
 from qmimo.link.link import Link
 from qmimo.reception.alphabet import alphabet_of
@@ -150,13 +151,27 @@ def _learn(link: Link, training: Training, band: _Band) -> Learnt:
 
 
 def _in_white_noise(link: Link, training: Training, band: _Band) -> _BandFit:
-    distortion, learnt = DISTORTION.item(band.adc_bits), _learn(link, training, band)
-    # The fewer the paths, the more of their distortion the antennas share.
-    floor = Floor(
-        _HARMLESS * alphabet_of(link).spacing ** 2, distortion * float(np.vdot(learnt.prior, learnt.prior)) / 2
+    learnt = _learn(link, training, band)
+    fitted, harmless = (
+        (learnt.rows, learnt.taps, learnt.prior, learnt.noise),
+        _HARMLESS * alphabet_of(link).spacing ** 2,
     )
-    least = floor.of_users * (1 - max(learnt.noise.tolist())) + floor.of_all
-    return _BandFit(band, learnt, colour_of(training, learnt.rows, learnt.taps, least), floor)
+    return _BandFit(band, learnt, *_what_is_left(training, fitted, harmless, DISTORTION.item(band.adc_bits)))
+
+
+@routine
+@brief
+def _what_is_left(
+    training: Training, fitted: tuple[Complex2, Complex3, Real2, Real1], harmless: float, distortion: float
+) -> tuple[Colour, Floor]:
+    """`_BandFit.colour` and ``floor``, from the ``rows``, ``taps``, ``prior`` and ``noise`` of a `Learnt`."""
+    (rows, taps, prior, noise), sparsity, noisiest = fitted, 0.0, 0.0
+    for power in flat(prior):
+        sparsity += power * power
+    for share in noise:
+        noisiest = max(noisiest, share)
+    floor = Floor(harmless, distortion * sparsity / 2)  # the fewer the paths, the more distortion the antennas share
+    return colour_of(training, rows, taps, floor.of_users * (1 - noisiest) + floor.of_all), floor
 
 
 def _under_interference(link: Link, training: Training, fit: _BandFit, tones: Array | None = None) -> _BandFit:

@@ -122,7 +122,7 @@ class Acquisition:
         self._offsets, self._strength = np.zeros(link.users), [math.inf] * link.users
         self._last: Sighting | None = None
         self._enough, self._few = self._antennas, self._antennas[:: max(len(self._antennas) // _FEW, 1)].copy()
-        self._turned = (self._offsets.tobytes(), self._pilots)
+        self._turned = (self._offsets.tolist(), 0.0), self._pilots
 
     def sight(self, time: float, cleaner: Cleaner | None) -> Sighting | None:
         """The frame that starts near the instant ``time``, if there is one."""
@@ -203,7 +203,7 @@ class Acquisition:
 
     def _fit(self, excerpt: Excerpt, time: float, guess: Array, least: float) -> Sighting | None:
         """The frame near ``time`` with about these offsets, if it scores at least ``least`` and cannot be chance."""
-        link, period, pilots = self._link, self._period, self._pilots_at(guess - excerpt.centre)
+        link, period, pilots = self._link, self._period, self._pilots_at(guess, excerpt.centre)
         if period > 1:
             rows = excerpt.rows(time - (self._margin + 0.5) * period, self._window, timing.PHASES)
             time += (timing.best_phase(pilots.still, rows) - 0.5) * period
@@ -243,14 +243,14 @@ class Acquisition:
 
     def _cost(self, guess: Array) -> float:
         """What the choice of these offsets adds to a log-likelihood by chance."""
-        return self._finder.cost * np.count_nonzero(guess)
+        return self._finder.cost * sum(map(bool, guess.tolist()))
 
     def _centre(self, offsets: Array) -> float:
         """The offset on which to centre the pulse's filter."""
         middle = float(offsets.max() + offsets.min()) / 2
         return middle if self._period > 1 and abs(middle) >= _LEAST_CENTRE else 0.0
 
-    def _pilots_at(self, offsets: Array) -> Pilots:
-        if offsets.tobytes() != self._turned[0]:
-            self._turned = offsets.tobytes(), self._pilots._replace(still=rotated(self._pilots.still, offsets))
+    def _pilots_at(self, offsets: Array, centre: float) -> Pilots:
+        if (key := (offsets.tolist(), centre)) != self._turned[0]:
+            self._turned = key, self._pilots._replace(still=rotated(self._pilots.still, offsets - centre))
         return self._turned[1]

@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
-from qmimo.arrays import Array
+from qmimo.arrays import Array, Complex2, Real1, Whole1
 from qmimo.dsp.columns import normalise, pick
+from qmimo.dsp.jit import brief, routine
+from qmimo.dsp.lanes import flat
 from qmimo.reception.front_end.reader import Reader, mixed
 from qmimo.reception.search.cleaning import Cleaner
 
@@ -22,8 +24,7 @@ class Excerpt:
         self.cleaner = antennas if isinstance(antennas, Cleaner) else None
         self._reader, self._start, self.centre = reader, math.floor(time) - reader.reach, 0.0
         samples = reader.take(self._start, math.ceil(count * reader.period) + 2 * reader.reach)
-        self._centred = pick(samples, antennas.antennas if isinstance(antennas, Cleaner) else antennas)
-        powers = normalise(_without_silence(self._centred), True)
+        self._centred, powers = _centred(samples, antennas.antennas if isinstance(antennas, Cleaner) else antennas)
         if self.cleaner:  # which knows the antennas at their own levels
             self._centred *= np.sqrt(powers, dtype=np.float32)
         self._samples = mixed(self._centred, reader.shift, 0.0)
@@ -42,9 +43,14 @@ class Excerpt:
         return self.cleaner.apply(reader.filter(self._samples, first, available, phases), self.centre)[:count]
 
 
-def _without_silence(samples: Array) -> Array:
-    """A view without the exact zeros at either end. Less the mean, they would be a constant that could match pilots."""
-    if samples.item(0) and samples.item(-1):
-        return samples
-    heard = np.flatnonzero(samples.any(1))
-    return samples[heard[0] : heard[-1] + 1] if len(heard) else samples
+@routine
+@brief
+def _centred(samples: Complex2, antennas: Whole1) -> tuple[Complex2, Real1]:
+    """`normalise` of some ``antennas``. Exact zeros at either end stay: less the mean, they could match pilots."""
+    rows = pick(samples, antennas)
+    values, first, last = flat(rows), 0, rows.size - 1
+    while first < last and values[first] == 0:
+        first += 1
+    while first < last and values[last] == 0:
+        last -= 1
+    return rows, normalise(rows[first // len(antennas) : last // len(antennas) + 1], True)

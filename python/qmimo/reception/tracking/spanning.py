@@ -68,10 +68,9 @@ class WhiteFrame:
         self._samples = burst.samples if burst.background is None else burst.samples - burst.background
         offsets, pilots, columns = estimate.pilot_offsets, pilots_of(link).still.symbols, estimate.array.interference
         self.pilots = turned(pilots, offsets) if any(offsets.tolist()) else pilots
-        # The estimate's error acts as noise too; without it the LLRs would be overconfident.
-        noise = estimate.noise_power + estimate.channel_error
-        self.channel, self._weights, self._ceiling = _at_unit_noise(estimate.channel, noise)
-        self.columns = np.empty((len(noise), 0)) if columns is None else columns * self._weights[:, None]
+        white = _at_unit_noise(estimate.channel, estimate.noise_power, estimate.channel_error)
+        self.channel, self._weights, self._ceiling = white
+        self.columns = np.empty((len(self._weights), 0)) if columns is None else columns * self._weights[:, None]
         if self.columns.size:
             self._ceiling += CLICK * np.sum(np.abs(self.columns) ** 2, axis=1)
             self.channel = whitened_channel(self.channel, self.columns)
@@ -83,7 +82,8 @@ class WhiteFrame:
     def with_interference(self, first: int, stop: int, headroom: float = 1.0) -> Array:
         """`rows` before the interference is whitened."""
         array, samples = self.estimate.array, self._samples[max(first, 0) : stop, : len(self._weights)]
-        rows = correct(as_complex64(samples), array.dc, array.iq, self._weights, headroom * self._ceiling)
+        ceiling = self._ceiling if headroom == 1 else headroom * self._ceiling
+        rows = correct(as_complex64(samples), array.dc, array.iq, self._weights, ceiling)
         if len(rows) < stop - first:
             before = max(-first, 0)
             rows = np.pad(rows, ((before, stop - first - before - len(rows)), (0, 0)))
@@ -109,12 +109,14 @@ class WhiteFrame:
 
 @routine
 @brief
-def _at_unit_noise(channel: Complex3, noise: Real1) -> tuple[Complex3, Real1, Real1]:
+def _at_unit_noise(channel: Complex3, noise: Real1, error: Real1) -> tuple[Complex3, Real1, Real1]:
     """The weighted channel, each row's weight, and the weighted power from which a sample is a click."""
     taps, antennas, users = channel.shape
     weights, ceiling, weighted = reals(antennas, 0.0), reals(antennas, CLICK), scratch3(taps, antennas, users)
     for antenna in range(antennas):
-        weights[antenna] = noise[antenna] ** -0.5 if noise[antenna] > 0 else 0.0
+        # The estimate's error acts as noise too; without it the LLRs would be overconfident.
+        both = noise[antenna] + error[antenna]
+        weights[antenna] = both**-0.5 if both > 0 else 0.0
         power = splat(0)
         for row in range(antenna * users, channel.size, antennas * users):
             for user in range(0, users, 8):
