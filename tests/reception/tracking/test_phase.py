@@ -5,17 +5,18 @@ from frames import known_timing, receive, simulate
 from qmimo import Estimate, Link, detect, estimate
 from qmimo.reception.alphabet import alphabet_of
 from qmimo.reception.model import Users
-from qmimo.reception.tracking.likelihood import BLOCK, PHASES, block_likelihoods, phase_tables
+from qmimo.reception.tracking.likelihood import BLOCK, PHASES, block_likelihoods, level_for, phase_tables
 from qmimo.reception.tracking.phase import PhaseTracker, sparsity_of
 from qmimo.reception.tracking.phase_line import Expected, Line, best_line
 from qmimo.reception.tracking.phase_path import _BENDING, Belief, Model, _filter, _smoothed
+from qmimo.reception.tracking.steps import stepping_phase
 
 
 @pytest.mark.parametrize("modulation", ["bpsk", "qpsk", "16qam"])
 def test_the_table_is_the_likelihood_of_the_phase(modulation):
     alphabet = alphabet_of(Link(users=1, taps=1, payload_symbols=128, modulation=modulation))
     tables, random, variance, offset = phase_tables(alphabet), np.random.default_rng(2), 1.6**-5, 0.01
-    (level,) = tables.levels([variance])
+    level = level_for(tables, variance)
     still = random.choice(alphabet.points, 1000) + random.normal(0, (variance / 2) ** 0.5, 2000).view(complex)
     symbols = (still * np.exp(1j * offset * np.arange(1000)))[:, None].astype(np.complex64)
     got = block_likelihoods(symbols, 0, offset, tables.values[level], tables.facts[level, 0])
@@ -110,3 +111,32 @@ def test_an_offset_that_a_short_sync_word_hardly_shows_is_not_taken_for_its_alia
         tracker = PhaseTracker(link, known)
         tracker.follow(symbols, np.array([0.08]), 0, slice(0, 544))
         assert tracker.offsets[0] == pytest.approx(offset, abs=2e-3)
+
+
+@pytest.mark.parametrize("modulation", ["bpsk", "qpsk", "8psk", "64qam"])
+@pytest.mark.parametrize("variance", [0.0, 0.1, 1e6, np.nan])
+def test_a_level_is_filled_as_defined(modulation, variance):
+    alphabet = alphabet_of(Link(users=1, taps=1, payload_symbols=128, modulation=modulation))
+    tables = phase_tables(alphabet)
+    level = level_for(tables, variance)
+    nominal, (reach, information) = 1.6 ** (3 - level), tables.facts[level]
+    assert nominal == pytest.approx(np.clip(np.nan_to_num(variance), max(4e-3, tables.cell**2), 4), rel=0.27)
+    axis = np.linspace(-reach, reach, 97)[1::2]
+    turned = alphabet.points[:, None] * np.exp(1j * tables.cell * np.arange(PHASES))
+    cells = (axis[:, None] + 1j * axis).reshape(-1, 1, 1)
+    exact = np.log(np.exp(-(abs(cells - turned) ** 2) / nominal).sum(1) + 1e-4)
+    np.testing.assert_allclose(tables.values[level, :-1], exact, atol=1e-3)
+    slopes = (exact[:, 1] - exact[:, -1]) / 2
+    assert information == pytest.approx(BLOCK * np.average(slopes**2, weights=np.exp(exact[:, 0])), rel=0.02, abs=1e-6)
+
+
+@pytest.mark.parametrize(("time", "anchor"), [(300, 0), (300, 217), (5, 4)])
+def test_the_stepping_phase_is_half_that_of_the_averaged_squares(time, anchor):
+    random, points = np.random.default_rng(time), np.exp(0.3j) * np.array([1, -1], np.complex64)
+    line = 0.4 + 0.01 * np.arange(time)
+    symbols = random.choice(points, (time, 2)) * np.exp(1j * (line + 0.03 * np.arange(time)))[:, None]
+    symbols = (symbols + random.normal(0, 0.2, (time, 4)).view(complex)).astype(np.complex64)
+    squares = (symbols[:, 1] * np.exp(-1j * line) / points[0]) ** 2
+    twice = np.unwrap(np.angle(np.convolve(squares, np.hanning(19))[9:-9]))
+    exact = line + twice / 2 - np.pi * np.round(twice[anchor] / (2 * np.pi))
+    np.testing.assert_allclose(stepping_phase(symbols, 1, (0.4, 0.01), points, anchor), exact, atol=1e-4)

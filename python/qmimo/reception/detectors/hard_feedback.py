@@ -21,6 +21,8 @@ from qmimo.reception.observation import Span
 # What is known of a time. It is stale if a decision within reach of it has changed since it was last decided.
 _STALE, _IN_DOUBT, _SETTLED = range(3)
 _NO_PRIOR = np.zeros((0, 0, 0), np.float32)
+# As first labels: those of the points nearest to the linear equaliser's symbols.
+_NEAREST = np.zeros((0, 0), np.uint8)
 
 
 def detect_span(span: Span, alphabet: Alphabet, prior: Array | None, iterations: int, from_zero: bool) -> Detection:
@@ -29,7 +31,7 @@ def detect_span(span: Span, alphabet: Alphabet, prior: Array | None, iterations:
     if from_zero:
         labels = _first_sweep(form, alphabet.points, known)
     elif prior is None:
-        labels = nearest(alphabet.tables, form.linear)
+        labels = _NEAREST
     else:
         labels = gaussian_posterior(alphabet.points, form.linear, form.linear_variance, prior).argmax(0)
     result = _detect(alphabet.tables, form, labels.astype(np.uint8, copy=False), known, int(from_zero), 2 * iterations)
@@ -43,6 +45,7 @@ def _detect(
     tables: Tables, form: Form, labels: Bytes2, prior: Single3, first_sweep: int, sweeps: int
 ) -> tuple[Single3, Complex2, Real1]:
     """The log-posterior less the prior, the symbols and their variance. Even sweeps go forwards, and odd ones back."""
+    labels = labels if len(labels) else nearest(tables, form.linear)
     decisions, doubts = decisions_of(form, tables.points, labels), new_doubts(tables, form.gram, prior)
     states = np.empty(len(labels), np.uint8)
     for row in range(len(states)):

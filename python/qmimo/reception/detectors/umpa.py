@@ -6,7 +6,7 @@ This module picks the form that the options call for.
 from typing import NamedTuple
 
 from qmimo.arrays import Array, Complex2, Complex3, Real1
-from qmimo.dsp.jit import pure
+from qmimo.dsp.jit import brief, pure
 from qmimo.link.link import Link
 from qmimo.reception.alphabet import Alphabet, Tables, alphabet_of, error_rate, measured_variance
 from qmimo.reception.detectors import caution, error_runs, hard_feedback, soft_feedback, trellis
@@ -88,6 +88,7 @@ class _Rates(NamedTuple):
 
 
 @pure
+@brief
 def _error_rates(tables: Tables, gram: Complex3, linear: Complex2, variance: Real1) -> _Rates:
     if not linear.shape[1] == gram.shape[1] == gram.shape[2] == len(variance):
         raise ValueError("the arrays of a span do not fit each other")

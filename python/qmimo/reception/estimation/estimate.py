@@ -37,7 +37,7 @@ from qmimo.reception.estimation.interference import (
 )
 from qmimo.reception.model import Antennas, Estimate, Users
 from qmimo.reception.options import Options
-from qmimo.reception.pilots import Training, are_weak, pilots_of, rotated
+from qmimo.reception.pilots import Pilots, Training, are_weak, pilots_of, rotated
 from qmimo.reception.search.carrier import measure_carrier, significant
 
 # Samples, on all antennas together, that tell enough about the ADCs; and the fewest rows that do.
@@ -51,6 +51,10 @@ _LEAST_DISTORTION = 0.77
 _HARMLESS = 1 / 80
 # A payload this much louder or softer than the pilots meets another gain in an ADC of up to so many bits.
 _OTHER_LEVEL, _MOST_NONLINEAR_BITS = 0.1, 6
+# As a number of bits: what a survey of the samples shows.
+_AS_SEEN = -1
+# `_BandFit.learnt`, ``colour`` and ``floor``.
+_White = tuple[Learnt, Colour, Floor]
 
 
 class _Band(NamedTuple):
@@ -61,10 +65,10 @@ class _Band(NamedTuple):
         adc_bits: 0 unless ``samples`` are the ADCs' own.
     """
 
-    samples: Array
-    dc: Array
-    iq: Array
-    live: Array
+    samples: Complex2
+    dc: Complex1
+    iq: Complex1
+    live: Real1
     adc_bits: int
 
 
@@ -86,13 +90,13 @@ def estimate_channel(link: Link, burst: Burst, options: Options) -> Estimate:
     burst.check(link)
     pilots, samples, known = pilots_of(link), _band_of(burst, 0, link.frame_symbols), burst.users
     carrier = measure_carrier(pilots, samples) if known is None else np.array([known.carrier, known.carrier_variance])
-    offsets, training, seen, dc, iq = _front_end(pilots.still, pilots.cautious_prior, samples, carrier)
-    untouched = burst.raw is None and burst.background is None
+    untouched, given = burst.raw is None and burst.background is None, options.adc_bits
+    row_bits = (_AS_SEEN if given is None else given) if untouched else 0
+    offsets, training, seen, band, white = _first_fit(pilots, samples, carrier, row_bits, _harmless(link))
     adcs = seen if untouched else _survey_of(link, burst)
-    bits = adcs.bits if options.adc_bits is None else options.adc_bits
+    bits = adcs.bits if given is None else given
 
-    band, restored = _Band(samples, dc, iq, seen.power, bits if untouched else 0), burst
-    fit = _in_white_noise(link, training, band)
+    fit, restored = _without_empty_taps(link, training, _BandFit(band, *white)), burst
     if any(fit.colour):
         restored = without_clipping(link, burst) if can_restore(burst, bits) else burst
         fit = fit._replace(band=band._replace(samples=_band_of(restored, 0, link.frame_symbols)))
@@ -106,7 +110,7 @@ def estimate_channel(link: Link, burst: Burst, options: Options) -> Estimate:
     restored = restored if fit.interference else burst
 
     fits = [fit, *_second_band(link, training, restored, fit)]
-    faults = antenna_faults(link, samples, adcs, dc if burst.raw is None else adcs.mean, fit.learnt)
+    faults = antenna_faults(link, samples, adcs, band.dc if burst.raw is None else adcs.mean, fit.learnt)
     array = _antennas(fits, adc_bits=bits, faults=faults, delays=burst.delays, clipped=restored is not burst)
     learnt = fit.learnt if len(fits) == 1 else _side_by_side(fit.learnt, fits[1].learnt)
     users = Users(carrier[0], carrier[1], learnt.present)
@@ -126,52 +130,50 @@ def _survey_of(link: Link, burst: Burst) -> Survey:
     return survey(samples[: min(link.frame_samples, rows)])
 
 
+def _harmless(link: Link) -> float:
+    return _HARMLESS * alphabet_of(link).spacing ** 2
+
+
 @routine
-def _front_end(
-    still: Training, prior: Real2, samples: Complex2, carrier: Real2
-) -> tuple[Real1, Training, Survey, Complex1, Complex1]:
-    """The significant offsets, the pilots as they arrive, a survey of the frame, and `Antennas.dc` and ``iq``."""
+def _white_fit(pilots: Pilots, training: Training, band: _Band, harmless: float) -> _White:
+    distortion, sparsity, noisiest = DISTORTION[band.adc_bits], 0.0, 0.0
+    rows = band.samples[: training.rows]
+    learnt = learn(pilots, training, rows, band.dc, band.iq, band.live, _LEAST_DISTORTION * distortion)
+    for power in flat(learnt.prior):
+        sparsity += power * power
+    for share in learnt.noise:
+        noisiest = max(noisiest, share)
+    floor = Floor(harmless, distortion * sparsity / 2)  # the fewer the paths, the more distortion the antennas share
+    return learnt, colour_of(training, learnt.rows, learnt.taps, harmless * (1 - noisiest) + floor.of_all), floor
+
+
+@routine
+def _first_fit(
+    pilots: Pilots, samples: Complex2, carrier: Real2, adc_bits: int, harmless: float
+) -> tuple[Real1, Training, Survey, _Band, _White]:
+    """The significant offsets, the pilots as they arrive, a survey of the frame, its first band, and that one's fit."""
     stride = min((samples.size - 1) // _SURVEYED + 1, max(len(samples) // _LEAST_SURVEYED_ROWS, 1))
     offsets = significant(carrier)
-    seen, training = survey_rows(samples, stride), rotated(still, offsets)
-    dc, iq = dc_and_image(seen, len(samples) // stride, training, samples[: training.rows], prior)
-    return offsets, training, seen, dc, iq
-
-
-def _learn(link: Link, training: Training, band: _Band) -> Learnt:
-    """`learn` from the band's pilots; if they are weak, once more with the profile that they show."""
-    pilots, rest = pilots_of(link), (band.dc, band.iq, band.live, _LEAST_DISTORTION * DISTORTION.item(band.adc_bits))
-    learnt = learn(pilots, training, band.samples[: training.rows], *rest)
-    if link.taps == 1 or link.taps * link.users > empty_taps.MOST_TAPS or not are_weak(link) or learnt.deaf.all():
-        return learnt
-    rows, heard = unit_rows(band.samples[: link.pilot_length + link.taps - 1], band.dc, band.iq)[0], ~learnt.deaf
-    profile, free = empty_taps.sparse_profile(link, training, rows[:, heard], learnt.noise[heard])
-    pilots = pilots._replace(profile=profile, cautious_prior=profile / link.users)
-    return learn(pilots, training._replace(rows=free), band.samples[:free], *rest)
+    seen, training = survey_rows(samples, stride), rotated(pilots.still, offsets)
+    dc, iq = dc_and_image(seen, len(samples) // stride, training, samples[: training.rows], pilots.cautious_prior)
+    band = _Band(samples, dc, iq, seen.power, seen.bits if adc_bits == _AS_SEEN else adc_bits)
+    return offsets, training, seen, band, _white_fit(pilots, training, band, harmless)
 
 
 def _in_white_noise(link: Link, training: Training, band: _Band) -> _BandFit:
-    learnt = _learn(link, training, band)
-    fitted, harmless = (
-        (learnt.rows, learnt.taps, learnt.prior, learnt.noise),
-        _HARMLESS * alphabet_of(link).spacing ** 2,
-    )
-    return _BandFit(band, learnt, *_what_is_left(training, fitted, harmless, DISTORTION.item(band.adc_bits)))
+    fit = _BandFit(band, *_white_fit(pilots_of(link), training, band, _harmless(link)))
+    return _without_empty_taps(link, training, fit)
 
 
-@routine
-@brief
-def _what_is_left(
-    training: Training, fitted: tuple[Complex2, Complex3, Real2, Real1], harmless: float, distortion: float
-) -> tuple[Colour, Floor]:
-    """`_BandFit.colour` and ``floor``, from the ``rows``, ``taps``, ``prior`` and ``noise`` of a `Learnt`."""
-    (rows, taps, prior, noise), sparsity, noisiest = fitted, 0.0, 0.0
-    for power in flat(prior):
-        sparsity += power * power
-    for share in noise:
-        noisiest = max(noisiest, share)
-    floor = Floor(harmless, distortion * sparsity / 2)  # the fewer the paths, the more distortion the antennas share
-    return colour_of(training, rows, taps, floor.of_users * (1 - noisiest) + floor.of_all), floor
+def _without_empty_taps(link: Link, training: Training, fit: _BandFit) -> _BandFit:
+    """``fit``, or if the pilots are weak, another with the profile that they show."""
+    band, learnt = fit.band, fit.learnt
+    if link.taps == 1 or link.taps * link.users > empty_taps.MOST_TAPS or not are_weak(link) or learnt.deaf.all():
+        return fit
+    rows, heard = unit_rows(band.samples[: link.pilot_length + link.taps - 1], band.dc, band.iq)[0], ~learnt.deaf
+    profile, free = empty_taps.sparse_profile(link, training, rows[:, heard], learnt.noise[heard])
+    pilots = pilots_of(link)._replace(profile=profile, cautious_prior=profile / link.users)
+    return _BandFit(band, *_white_fit(pilots, training._replace(rows=free), band, _harmless(link)))
 
 
 def _under_interference(link: Link, training: Training, fit: _BandFit, tones: Array | None = None) -> _BandFit:
@@ -183,7 +185,7 @@ def _under_interference(link: Link, training: Training, fit: _BandFit, tones: Ar
         tones = foreign_tones(training, rows) if fit.colour.in_time else np.empty(0)
     if (found := learn_interference(training, rows, tones, fit.floor)) is None:
         return fit
-    learnt = _learn(link, training, _Band(whitened_pilots(found), nothing, nothing, band.live, 0))
+    learnt = _in_white_noise(link, training, _Band(whitened_pilots(found), nothing, nothing, band.live, 0)).learnt
     if not learnt.noise_power.any():  # nothing but the interference was there
         return fit
     return fit._replace(band=band._replace(dc=band.dc + found.dc, iq=nothing), learnt=learnt, interference=found)

@@ -6,63 +6,84 @@ decisions, and costs two vector additions a symbol.
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from qmimo.arrays import Array, Complex2, Single2
+from qmimo.arrays import Complex1, Complex2, Real2, Single2, Single3
 from qmimo.dsp.jit import routine
 from qmimo.dsp.lanes import if_less, imaginary_parts, load, maximum, real_parts, rounded, splat, store, times
-from qmimo.dsp.space import scratch
+from qmimo.dsp.space import reals2, scratch
 from qmimo.reception.alphabet import Alphabet
 
 PHASES = 32  # over the constellation's period of rotation
 BLOCK = 16  # symbols over which the phase is taken as constant
 _CELLS = 48
 _RATIO, _NOISIEST, _LEVELS = 1.6, 3, 16  # level i is for a noise variance of _RATIO^(_NOISIEST − i)
+_LEAST_VARIANCE, _MOST_VARIANCE = 4e-3, 4.0
+# A floor under the density. It stands for outliers, which must not outvote a block.
+_OUTLIERS = 1e-4
 # Dither makes noise of the cells' rounding, which would otherwise bias the phase of a clean signal.
 _DITHER = ((np.arange(1, 257)[:, None] * [0.7548776662, 0.5698402910]) % 1 - 0.5).astype(np.float32).T.copy()
 
 
-class PhaseTables:
+class PhaseTables(NamedTuple):
     """A table for each level of noise, filled when it is first needed.
 
     Attributes:
-        values: (levels, cells² + 1, phases), float32: ln p(symbol | phase). The last row is for outliers.
+        points: The constellation's.
+        cell: The step of the tables' phases, in radians.
+        values: (levels, cells² + 1, phases): ln p(symbol | phase). The last row is for outliers.
         facts: (levels, 2): how far from 0 the cells reach, and Fisher's information of a block, in grid steps.
     """
 
-    def __init__(self, alphabet: Alphabet) -> None:
-        self._alphabet = alphabet
-        # The grids are too coarse for a very small variance, which needs no more.
-        self._floor = max(4e-3, (2 * math.pi / (PHASES * alphabet.symmetry)) ** 2)
-        self.values, self.facts = np.zeros((_LEVELS, _CELLS**2 + 1, PHASES), np.float32), np.zeros((_LEVELS, 2))
-        self._filled: set[int] = set()
-
-    def levels(self, variances: list[float]) -> Array:
-        """The level for about each noise variance."""
-        levels = [_NOISIEST - round(math.log(min(max(self._floor, value), 4.0), _RATIO)) for value in variances]
-        for level in levels:
-            if level not in self._filled:
-                self._fill(level, _RATIO ** (_NOISIEST - level))
-        return np.array(levels, np.int64)
-
-    def _fill(self, level: int, variance: float) -> None:
-        points = self._alphabet.points
-        reach = float(np.abs(points).max()) + 2.5 * variance**0.5
-        axis = ((np.arange(_CELLS)[:, None, None] + 0.5) * 2 / _CELLS - 1) * reach
-        turned = points[:, None] * np.exp(2j * np.pi * np.arange(PHASES) / (PHASES * self._alphabet.symmetry))
-        real, imaginary = (np.exp(-((axis - part) ** 2) / variance) for part in (turned.real, turned.imag))
-        # The floor stands for outliers, which must not outvote a block.
-        density = np.einsum("ipt,qpt->iqt", real, imaginary).reshape(-1, PHASES) + 1e-4
-        self.values[level, :-1] = values = np.log(density)
-        slope = (values[:, 1] - values[:, -1]) / 2
-        self.facts[level] = reach, BLOCK * (density[:, 0] * slope**2).sum() / density[:, 0].sum()
-        self._filled.add(level)
+    points: Complex1
+    cell: float
+    values: Single3
+    facts: Real2
 
 
 @lru_cache(maxsize=8)
 def phase_tables(alphabet: Alphabet) -> PhaseTables:
-    return PhaseTables(alphabet)
+    values, cell = np.zeros((_LEVELS, _CELLS**2 + 1, PHASES), np.float32), 2 * math.pi / (PHASES * alphabet.symmetry)
+    return PhaseTables(alphabet.tables.points, cell, values, np.zeros((_LEVELS, 2)))
+
+
+@routine
+def level_for(tables: PhaseTables, variance: float) -> int:
+    """The level for about this noise variance. The grids are too coarse for a very small one, which needs no more."""
+    least = max(_LEAST_VARIANCE, tables.cell**2)
+    level = _NOISIEST - round(math.log(min(variance, _MOST_VARIANCE) if variance > least else least) / math.log(_RATIO))
+    if not tables.facts[level, 0]:
+        _fill(tables, level, _RATIO ** (_NOISIEST - level))
+    return level
+
+
+@routine
+def _fill(tables: PhaseTables, level: int, variance: float) -> None:
+    """Two threads may fill one level at once: they write the same values, and its reach last."""
+    points, values, reach = tables.points, tables.values[level], 0.0
+    for point in points:
+        reach = max(reach, abs(point) + 2.5 * variance**0.5)
+    real, imaginary = reals2(_CELLS, len(points)), reals2(_CELLS, len(points))
+    for phase in range(PHASES):
+        for label in range(len(points)):
+            turned = points[label] * complex(math.cos(phase * tables.cell), math.sin(phase * tables.cell))
+            for cell in range(_CELLS):
+                axis = ((cell + 0.5) * 2 / _CELLS - 1) * reach
+                real[cell, label] = math.exp(-((axis - turned.real) ** 2) / variance)
+                imaginary[cell, label] = math.exp(-((axis - turned.imag) ** 2) / variance)
+        for cell in range(_CELLS**2):
+            density = _OUTLIERS
+            for label in range(len(points)):
+                density += real[cell // _CELLS, label] * imaginary[cell % _CELLS, label]
+            values[cell, phase] = math.log(density)
+    information = mass = 0.0
+    for cell in range(_CELLS**2):
+        mass += math.exp(values[cell, 0])
+        information += math.exp(values[cell, 0]) * ((values[cell, 1] - values[cell, PHASES - 1]) / 2) ** 2
+    tables.facts[level, 1] = BLOCK * information / mass
+    tables.facts[level, 0] = reach
 
 
 @routine

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qmimo.adc.quantizer import DISTORTION
-from qmimo.arrays import Array, Complex2, Complex3, Flags, Real1, Real2, Single2, Single3, Whole1
-from qmimo.dsp.jit import brief, routine
+from qmimo.arrays import Array, Complex2, Complex3, Flags, Real1, Real2, Single2
+from qmimo.dsp.jit import brief, helper, routine
 from qmimo.dsp.lanes import largest, load, load_some, maximum, store_some, times_conjugate
 from qmimo.dsp.space import reals2, scratch2
 from qmimo.errors import QmimoError
@@ -16,7 +16,7 @@ from qmimo.reception.alphabet import alphabet_of
 from qmimo.reception.model import Estimate
 from qmimo.reception.pilots import pilots_of
 from qmimo.reception.tracking import steps
-from qmimo.reception.tracking.likelihood import BLOCK, PHASES, block_likelihoods, phase_tables
+from qmimo.reception.tracking.likelihood import BLOCK, PHASES, PhaseTables, block_likelihoods, level_for, phase_tables
 from qmimo.reception.tracking.phase_line import Expected
 from qmimo.reception.tracking.phase_path import Limits, best_path
 
@@ -28,27 +28,39 @@ _FEW_PATHS = 4
 _HIDDEN_OFFSET, _HIDDEN_TURN = 5e-3, 1.0
 # A line with this slope, in cells per block, blurs the blocks, so they are made again with its offset.
 _STEEP = PHASES / 4
-# The rows of `_Setting.carriers`: a time, the phase then, the offset, their variances, and over how long the phase was
+# The rows of `Tracking.carriers`: a time, the phase then, the offset, their variances, and over how long the phase was
 # measured. All are in radians and payload symbols.
 _TIME, _PHASE, _PHASE_VARIANCE, _OFFSET, _OFFSET_VARIANCE, _AVERAGED = range(6)
 
 
-class _Setting(NamedTuple):
-    """Attributes:
-    carriers: (6, users): what is known so far.
-    values, facts: As in `PhaseTables`.
-    energy: (users,): that of the pilots.
-    cell: The step of the tables' phases, in radians.
-    hidden: The variance of an offset that the pilots may not have shown.
+class Tracking(NamedTuple):
+    """A `PhaseTracker` for compiled code.
+
+    Attributes:
+        carriers: (6, users): what is known so far.
+        energy: (users,): that of the pilots.
+        warp: The variance that a coarse ADC seems to add to the symbols.
+        hidden: The variance of an offset that the pilots may not have shown.
+        stepping: Whether the phase of a clear user moves in `steps`.
+        payload_start: The link's.
     """
 
     carriers: Real2
     present: Flags
-    values: Single3
-    facts: Real2
+    tables: PhaseTables
     energy: Real1
-    cell: float
+    warp: float
     hidden: float
+    stepping: bool
+    payload_start: int
+
+
+class Place(NamedTuple):
+    """Where symbols lie: the payload symbol of their first row, and the ``first`` and the ``stop`` of those judged."""
+
+    start: int
+    first: int
+    stop: int
 
 
 class PhaseTracker:
@@ -63,45 +75,29 @@ class PhaseTracker:
         hidden = min(_HIDDEN_OFFSET, _HIDDEN_TURN / link.pilot_length) ** 2
         measured = estimate.pilot_offsets, users.carrier, users.carrier_variance
         carriers = _at_pilots(pilots.centre, link.pilot_length, link.payload_start, measured, hidden * bent)
-        self._tables, self._warp = phase_tables(alphabet), _WARP * DISTORTION.item(bits) * sparsity
-        self._link, self._stepping = link, bent and alphabet.symmetry == 2
-        tables, cell = self._tables, 2 * math.pi / (PHASES * alphabet.symmetry)
-        self._setting = _Setting(
-            carriers, users.present, tables.values, tables.facts, pilots.still.energy, cell, hidden
+        warp, stepping = _WARP * DISTORTION.item(bits) * sparsity, bent and alphabet.symmetry == 2
+        self.tracking = Tracking(
+            carriers,
+            users.present,
+            phase_tables(alphabet),
+            pilots.still.energy,
+            warp,
+            hidden,
+            stepping,
+            link.payload_start,
         )
 
     @property
     def offsets(self) -> Array:
         """(users,), in radians per symbol."""
-        return self._setting.carriers[_OFFSET].copy()
+        return self.tracking.carriers[_OFFSET].copy()
 
     def follow(self, symbols: Array, variance: Array, start: int, keep: slice) -> Array:
         """Take the rotation out of (time, users) ``symbols``, in place, and give it.
 
         They begin at payload symbol ``start`` and have errors of this ``variance``. The rows ``keep`` are judged.
         """
-        users = len(self._setting.present)
-        if (symbols.shape[1], len(variance)) != (users, users) or not 0 <= keep.start < keep.stop <= len(symbols):
-            raise QmimoError(f"symbols of shape {symbols.shape} do not fit {users} users, or hold no rows {keep}")
-        levels = self._tables.levels([value + self._warp for value in variance.tolist()])
-        setting, place = self._setting, (start, keep.start, keep.stop)
-        if not self._stepping:
-            return _follow(setting, symbols, variance, levels, place)
-        stepping = setting.present & (variance < steps.MOST_VARIANCE)
-        rotation = _follow(setting._replace(present=setting.present & ~stepping), symbols, variance, levels, place)
-        for user in np.flatnonzero(stepping):
-            rotation[:, user] = np.exp(1j * self._steps(symbols[:, user], setting.carriers[:, user], start, keep))
-            symbols[:, user] *= rotation[:, user].conj()
-        return rotation
-
-    def _steps(self, symbols: Array, known: Array, start: int, keep: slice) -> Array:
-        """One user's `stepping_phase`. What is ``known`` of its carrier moves on to the last row that is judged."""
-        expected = known[_PHASE] + known[_OFFSET] * (start + np.arange(len(symbols)) - known[_TIME])
-        phase = steps.stepping_phase(symbols, expected, np.mean(self._link.constellation**2), keep.start)
-        last = keep.stop - 1
-        known[_OFFSET] += (phase[last] - expected[last]) / (start + last + self._link.payload_start)
-        known[_TIME], known[_PHASE] = start + last, phase[last]
-        return phase
+        return follow(self.tracking, symbols, variance, Place(start, keep.start, keep.stop))
 
 
 @routine
@@ -122,7 +118,7 @@ def sparsity_of(channel: Complex3) -> float:
 @routine
 @brief
 def _at_pilots(centre: Real1, length: int, start: int, measured: tuple[Real1, Real1, Real1], hidden: float) -> Real2:
-    """`_Setting.carriers` for pilots of this ``length``, and a payload from ``start``.
+    """`Tracking.carriers` for pilots of this ``length``, and a payload from ``start``.
 
     ``measured`` holds `Estimate.pilot_offsets`, and the users' carriers and their variances.
     """
@@ -164,53 +160,72 @@ def _sharpness(symbols: Complex2, user: int, offset: float, values: Single2, rea
 
 
 @routine
-def _follow(
-    setting: _Setting, symbols: Complex2, variance: Real1, levels: Whole1, place: tuple[int, int, int]
-) -> Complex2:
-    """``place`` holds the payload symbol of the first row, and the first and the end of the rows that are judged."""
-    (start, first, stop), cell, rotation = place, setting.cell, scratch2(len(symbols), len(levels))
-    judged = symbols[first:stop]
-    per_block, middle = BLOCK / cell, (BLOCK - 1) / 2  # from radians per symbol to cells per block
-    for user in range(len(levels)):
-        if not setting.present[user]:
-            for row in range(len(symbols)):
+def follow(tracking: Tracking, symbols: Complex2, variance: Real1, place: Place) -> Complex2:
+    """`PhaseTracker.follow`."""
+    (time, users), rotation = symbols.shape, scratch2(len(symbols), symbols.shape[1])
+    if not (users == len(variance) == len(tracking.present) and 0 <= place.first < place.stop <= time):
+        raise QmimoError("the symbols do not fit the users, or do not hold the rows to be judged")
+    for user in range(users):
+        if not tracking.present[user]:
+            for row in range(time):
                 rotation[row, user] = 1
-            continue
-        known, level = setting.carriers[:, user], levels[user]
-        values, reach, elapsed = setting.values[level], setting.facts[level, 0], start + first - known[_TIME]
-        limits = Limits(cell, setting.facts[level, 1], setting.hidden * per_block**2, known[_AVERAGED] / BLOCK)
-        for again in (False, True):
-            offset = known[_OFFSET]
-            expected = Expected(
-                (elapsed + middle) / BLOCK,
-                (known[_PHASE] + offset * elapsed) / cell,
-                (known[_PHASE_VARIANCE] + variance[user] / setting.energy[user]) / cell**2,
-                known[_OFFSET_VARIANCE] * per_block**2 + 1e-12,
-                -offset * per_block,
-            )
-            phases, last, wandering = best_path(
-                block_likelihoods(judged, user, offset, values, reach), expected, limits
-            )
-            if again or wandering or abs(last.slope) < _STEEP:
-                break
-            # The blocks cannot tell a steep line from one that turns a whole ring less in each. Their symbols can.
-            found, other = (
-                offset + last.slope / per_block,
-                offset + (last.slope - math.copysign(PHASES, last.slope)) / per_block,
-            )
-            sharper = _sharpness(judged, user, other, values, reach) > _sharpness(judged, user, found, values, reach)
-            known[_OFFSET] = other if sharper else found
-        blocks = len(phases)
-        for block in range(blocks):
-            phases[block] = phases[block] * cell + offset * (block * BLOCK + middle)
-        known[_TIME], known[_OFFSET] = start + first + blocks * BLOCK + middle, offset + last.slope / per_block
-        known[_PHASE] = last.phase * cell + offset * (blocks * BLOCK + middle)
-        known[_PHASE_VARIANCE] = last.phase_variance * cell**2
-        # The offset is never taken as known better than to a cell over a span, so that it may drift between spans.
-        known[_OFFSET_VARIANCE] = (last.slope_variance + 1 / max(blocks, 4) ** 2) / per_block**2
-        known[_AVERAGED] = max(0.0 if wandering else known[_AVERAGED], blocks * BLOCK)
-        _write_rotation(rotation, user, phases, first + middle, known[_OFFSET], not wandering)
+        elif tracking.stepping and variance[user] < steps.MOST_VARIANCE:
+            _by_steps(tracking, symbols, user, place, rotation)
+        else:
+            _by_blocks(tracking, symbols, (user, variance[user]), place, rotation)
     for at in range(0, symbols.size, 8):
         left = symbols.size - at
         store_some(symbols, at, left, times_conjugate(load_some(symbols, at, left), load_some(rotation, at, left)))
     return rotation
+
+
+@helper
+def _by_steps(tracking: Tracking, symbols: Complex2, user: int, place: Place, rotation: Complex2) -> None:
+    """Write one user's ``rotation``. What is known of its carrier moves on to the last row that is judged."""
+    known, last = tracking.carriers[:, user], place.stop - 1
+    start, slope = known[_PHASE] + known[_OFFSET] * (place.start - known[_TIME]), known[_OFFSET]
+    phase = steps.stepping_phase(symbols, user, (start, slope), tracking.tables.points, place.first)
+    known[_OFFSET] += (phase[last] - start - slope * last) / (place.start + last + tracking.payload_start)
+    known[_TIME], known[_PHASE] = place.start + last, phase[last]
+    for row in range(len(phase)):
+        rotation[row, user] = complex(math.cos(phase[row]), math.sin(phase[row]))
+
+
+@helper
+def _by_blocks(tracking: Tracking, symbols: Complex2, own: tuple[int, float], place: Place, rotation: Complex2) -> None:
+    """The same from the likelihoods of blocks. ``own`` is the user, and the variance of its symbols' errors."""
+    (start, first, stop), (user, variance), tables = place, own, tracking.tables
+    known, level, cell = tracking.carriers[:, user], level_for(tables, variance + tracking.warp), tables.cell
+    judged, values, reach = symbols[first:stop], tables.values[level], tables.facts[level, 0]
+    per_block, middle = BLOCK / cell, (BLOCK - 1) / 2  # from radians per symbol to cells per block
+    elapsed = start + first - known[_TIME]
+    limits = Limits(cell, tables.facts[level, 1], tracking.hidden * per_block**2, known[_AVERAGED] / BLOCK)
+    for again in (False, True):
+        offset = known[_OFFSET]
+        expected = Expected(
+            (elapsed + middle) / BLOCK,
+            (known[_PHASE] + offset * elapsed) / cell,
+            (known[_PHASE_VARIANCE] + variance / tracking.energy[user]) / cell**2,
+            known[_OFFSET_VARIANCE] * per_block**2 + 1e-12,
+            -offset * per_block,
+        )
+        phases, last, wandering = best_path(block_likelihoods(judged, user, offset, values, reach), expected, limits)
+        if again or wandering or abs(last.slope) < _STEEP:
+            break
+        # The blocks cannot tell a steep line from one that turns a whole ring less in each. Their symbols can.
+        found, other = (
+            offset + last.slope / per_block,
+            offset + (last.slope - math.copysign(PHASES, last.slope)) / per_block,
+        )
+        sharper = _sharpness(judged, user, other, values, reach) > _sharpness(judged, user, found, values, reach)
+        known[_OFFSET] = other if sharper else found
+    blocks = len(phases)
+    for block in range(blocks):
+        phases[block] = phases[block] * cell + offset * (block * BLOCK + middle)
+    known[_TIME], known[_OFFSET] = start + first + blocks * BLOCK + middle, offset + last.slope / per_block
+    known[_PHASE] = last.phase * cell + offset * (blocks * BLOCK + middle)
+    known[_PHASE_VARIANCE] = last.phase_variance * cell**2
+    # The offset is never taken as known better than to a cell over a span, so that it may drift between spans.
+    known[_OFFSET_VARIANCE] = (last.slope_variance + 1 / max(blocks, 4) ** 2) / per_block**2
+    known[_AVERAGED] = max(0.0 if wandering else known[_AVERAGED], blocks * BLOCK)
+    _write_rotation(rotation, user, phases, first + middle, known[_OFFSET], not wandering)

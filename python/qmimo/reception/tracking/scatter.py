@@ -44,6 +44,7 @@ def block_scatter(alphabet: Alphabet, spans: list[Span], count: int | None = Non
 
 
 @routine
+@brief
 def _block_scatter(tables: Tables, symbols: Complex2) -> Real2:
     (time, users), squares = symbols.shape, misses(tables, symbols)
     blocks = max(time // _BLOCK, 1)

@@ -18,12 +18,14 @@ from qmimo.reception.estimation.directions import whitened, whitened_channel
 from qmimo.reception.model import Estimate
 from qmimo.reception.observation import Span
 from qmimo.reception.pilots import pilots_of, turned
-from qmimo.reception.tracking.phase import PhaseTracker
+from qmimo.reception.tracking.phase import PhaseTracker, Place, Tracking, follow
 
 # A sample with this many times the power expected of its antenna is a click, and is blanked.
 CLICK = 100.0
 # The symbols in a span of a still channel, unless it has very many taps.
 _SPAN_SYMBOLS, _SPAN_SYMBOLS_PER_TAP = 2048, 32
+# `Span.whole_matched`, ``gram``, ``linear`` and ``linear_variance``.
+_Equalised = tuple[Complex2, Complex3, Complex2, Real1]
 
 
 class Stretch(NamedTuple):
@@ -91,11 +93,13 @@ class WhiteFrame:
 
     def span(self, part: Stretch, rows: Array, channel: Array, phase: PhaseTracker | Array) -> Span:
         """The span for the ``rows`` that it reaches, which are used up. ``phase`` is a rotation, or finds one."""
-        first = self.link.payload_start + part.rows.start
-        matched, gram, linear, variance = _equalised(rows, channel, self.pilots, first)
         if isinstance(phase, PhaseTracker):
-            phase = phase.follow(linear, variance, part.rows.start, part.keep)
+            place = Place(part.rows.start, part.keep.start, part.keep.stop)
+            (matched, gram, linear, variance), phase = _followed(rows, channel, self.pilots, phase.tracking, place)
         else:
+            matched, gram, linear, variance = _equalised(
+                rows, channel, self.pilots, self.link.payload_start + part.rows.start
+            )
             linear *= phase.conj()
         reach = len(gram) // 2
         return Span(*part, matched[reach : reach + len(linear)], gram, phase, linear, variance, matched)
@@ -128,13 +132,8 @@ def _at_unit_noise(channel: Complex3, noise: Real1, error: Real1) -> tuple[Compl
 
 
 @routine
-def _equalised(
-    rows: Complex2, channel: Complex3, pilots: Complex2, first: int
-) -> tuple[Complex2, Complex3, Complex2, Real1]:
-    """`Span.whole_matched`, ``gram``, ``linear`` before derotation, and ``linear_variance``.
-
-    ``rows`` have unit noise, and begin where the frame's symbol ``first`` meets the first tap.
-    """
+def _equalised(rows: Complex2, channel: Complex3, pilots: Complex2, first: int) -> _Equalised:
+    """``rows`` have unit noise, and begin where the frame's symbol ``first`` meets the first tap."""
     taps, antennas, users = channel.shape
     for row in range(min(len(pilots) + taps - 1 - first, len(rows))):  # the pilots' tail
         for tap in range(first + row - len(pilots) + 1, min(taps, first + row + 1)):
@@ -151,3 +150,12 @@ def _equalised(
     for at in range(0, linear.size, 8):
         store_some(linear, at, linear.size - at, load_some(linear, at, linear.size - at) * load(unbias, at % users))
     return matched, gram, linear, variance
+
+
+@routine
+def _followed(
+    rows: Complex2, channel: Complex3, pilots: Complex2, tracking: Tracking, place: Place
+) -> tuple[_Equalised, Complex2]:
+    """`_equalised`, and the rotation that `follow` takes out of it."""
+    equalised = _equalised(rows, channel, pilots, tracking.payload_start + place.start)
+    return equalised, follow(tracking, equalised[2], equalised[3], place)
