@@ -2,6 +2,7 @@
 
     python benchmarks/machinery.py linker        # about 4 minutes
     python benchmarks/machinery.py fft           # about 2 minutes; needs `pip install rocket-fft`
+    python benchmarks/machinery.py baton         # about 2 minutes, by the clock
     python benchmarks/machinery.py allocation    # about 1 minute
 
 Each side runs in a process of its own, which puts the alternative in place before anything uses it.
@@ -19,7 +20,7 @@ import numba
 import numpy as np
 
 from qmimo.cores import available_cores
-from qmimo.dsp import first_run, jit
+from qmimo.dsp import baton, cache, first_run, jit
 
 sys.path.insert(0, str(Path(__file__).with_name("speed")))
 ROUNDS = 9
@@ -75,6 +76,21 @@ def allocate_at_import() -> None:
     np.empty(30 << 20, np.uint8)
 
 
+def sleep_on_the_gil() -> None:
+    baton._PATIENCE = 0
+    cache._TOOLCHAIN += " with no baton"
+
+
+def on_all_cores() -> None:
+    import contenders
+    from workload import RADIO_SMALL, SMALL, Workload, median_of
+
+    cases = {"small": (SMALL, 64), "radio-small": (RADIO_SMALL, 16)}
+    runs = {name: contenders.library(Workload(**case), repeats) for name, (case, repeats) in cases.items()}
+    for name, timing in median_of(2 * ROUNDS, runs).items():
+        print(f"{name}: {1e3 * timing.seconds:.2f} ms per frame", flush=True)
+
+
 def first_packet() -> None:
     """The wait is that of an idle machine: this process's time, and the helpers' side by side."""
     from workload import LARGE, Workload
@@ -108,6 +124,7 @@ def decoding() -> None:
 PARTS = {
     "linker": (first_packet, "numba's public API", use_plain_numba),
     "fft": (decoding, "pocketfft", use_rocket_fft),
+    "baton": (on_all_cores, "sleeping on the GIL at once", sleep_on_the_gil),
     "allocation": (decoding, "with 30 MB allocated and freed at import", allocate_at_import),
 }
 

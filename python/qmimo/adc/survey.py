@@ -80,12 +80,11 @@ def survey_rows(samples: Complex2, stride: int) -> Survey:
             value = finite(load_some(samples, row * stride * antennas + first, width))
             store(column, 8 * row, value)
             size = squared_magnitude(value)
-            seen += if_less(0, size, 1, 0)
             # Sums about the first sample keep their precision under any DC offset.
-            pivot = if_less(0, squared_magnitude(pivot), pivot, value)
+            pivot, seen = if_less(0, seen, pivot, value), seen + if_less(0, size, 1, 0)
             change = if_less(0, size, value - pivot, 0)
             linear, square, cross = linear + change, square + change * change, cross + change * swap(change)
-            low, high = minimum(if_less(0, size, value, low), low), maximum(if_less(0, size, value, high), high)
+            low, high = minimum(if_less(0, size, value, np.inf), low), maximum(if_less(0, size, value, -np.inf), high)
         low, high = minimum(low, swap(low)), maximum(high, swap(high))
 
         gap, tiny, last = high - low, (high - low) * 2e-6, low

@@ -8,7 +8,7 @@ import numpy as np
 
 from qmimo.arrays import Complex2, Complex3
 from qmimo.dsp.fft import forward, inverse, pitch
-from qmimo.dsp.jit import helper, routine
+from qmimo.dsp.jit import borrowing, helper, routine
 from qmimo.dsp.lanes import flat, load, load_some, splat, store, store_some, times_j
 from qmimo.dsp.space import scratch, scratch3
 from qmimo.dsp.tiles import transpose
@@ -23,12 +23,14 @@ def new_bank(items: int, channels: int, size: int) -> Complex3:
 
 
 @helper
+@borrowing
 def size_of(bank: Complex3) -> int:
     """The FFT size."""
     return (bank.shape[2] >> 3) - 1
 
 
 @routine
+@borrowing
 def analyse(signal: Complex2, column: int, first: int, stop: int, bank: Complex3, item: int) -> None:
     """Fill an item with the spectra of the columns from ``column``, over the rows from ``first`` to ``stop``."""
     (time, columns), groups, size = signal.shape, bank.shape[1], size_of(bank)
@@ -42,6 +44,7 @@ def analyse(signal: Complex2, column: int, first: int, stop: int, bank: Complex3
 
 
 @routine
+@borrowing
 def synthesise(bank: Complex3, item: int, first: int, target: Complex2, column: int, stop: int) -> None:
     """Use up an item to fill ``target``, from ``column`` to ``stop``. It starts at time ``first``, which wraps."""
     (time, columns), groups, size = target.shape, bank.shape[1], size_of(bank)
@@ -72,6 +75,7 @@ def analyse_blocks(signal: Complex2, column: int, first: int, hop: int, bank: Co
 
 
 @routine
+@borrowing
 def synthesise_blocks(bank: Complex3, first: int, hop: int, target: Complex2) -> None:
     """Use up a bank like that of `analyse_blocks`: ``hop`` rows of each block, from time ``first``, fill ``target``."""
     (items, _, step), size, source, result = bank.shape, size_of(bank), flat(bank), flat(target)
@@ -96,6 +100,7 @@ def spectra(taps: Complex3, size: int) -> Complex3:
 
 
 @routine
+@borrowing
 def multiply(left: Complex3, right: Complex3, product: Complex3, conjugated: bool, added: bool) -> None:
     """In every bin, product = leftᵀ @ right, where items are rows and channels are columns.
 

@@ -21,7 +21,7 @@ from numba.core import compiler, serialize
 
 FOLDER = Path(numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "qmimo")
 # These files write machine code themselves, so their text is part of every name.
-_GENERATORS = ("jit.py", "lanes.py")
+_GENERATORS = ("baton.py", "jit.py", "lanes.py")
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 

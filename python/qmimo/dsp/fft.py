@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from qmimo.arrays import Complex1
-from qmimo.dsp.jit import helper, routine
+from qmimo.dsp.jit import borrowing, helper, routine
 from qmimo.dsp.lanes import load, store, times, times_conjugate, times_j
 
 _PIECE = 256  # vectors that fit the nearest cache
@@ -49,6 +49,7 @@ def _twiddles(length: int, j: int) -> tuple[np.complex64, np.complex64, np.compl
 
 
 @routine
+@borrowing
 def forward(values: Complex1, start: int, size: int) -> None:
     """Transform, in place, the ``size`` vectors at ``start``: radix 4, decimation in frequency.
 
@@ -79,6 +80,7 @@ def forward(values: Complex1, start: int, size: int) -> None:
 
 
 @routine
+@borrowing
 def inverse(values: Complex1, start: int, size: int) -> None:
     """Undo `forward`, but for a factor of ``size``."""
     piece = min(size, _PIECE)
@@ -106,6 +108,7 @@ def inverse(values: Complex1, start: int, size: int) -> None:
 
 
 @helper
+@borrowing
 def _pairs(values: Complex1, start: int, size: int) -> None:
     """The pass of radix 2 that is left over where ``size`` is no power of 4."""
     for pair in range(size >> 1):

@@ -26,6 +26,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from qmimo.dsp import first_run
+from qmimo.dsp.baton import await_baton, pass_baton
 from qmimo.dsp.cache import Cache, digest, referenced, spelling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -44,7 +45,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    return _dispatcher(function, no_cpython_wrapper=True)
+    return _dispatcher(function, no_cpython_wrapper=True, forceinline=True)
 
 
 def borrowing(function: Function) -> Function:
@@ -103,11 +104,18 @@ class _Routine:
     def entry(self) -> Any:
         """The dispatcher through which Python calls it, with a tuple of the arguments."""
 
-        def entry(given: tuple[Any, ...]) -> Any:
+        def with_gil(given: tuple[Any, ...]) -> Any:
             return self(*given)
 
+        def without_gil(given: tuple[Any, ...]) -> Any:
+            pass_baton()
+            result = self(*given)
+            await_baton()
+            return result
+
+        entry = brief(with_gil) if "brief" in vars(self.__wrapped__) else without_gil
         entry.__qualname__ = self.symbol  # or two entries from the cache could have one name in the linker
-        return _cached(brief(entry)) if "brief" in vars(self.__wrapped__) else _cached(entry, nogil=True)
+        return _cached(entry, nogil=entry is without_gil)
 
     def callees(self) -> Iterator["_Routine"]:
         return _callees(self.__wrapped__)
@@ -187,6 +195,8 @@ def _holds_arrays(annotation: Any) -> bool:
     """Whether a value of this type may be more than numbers."""
     if typing.get_origin(annotation) is tuple:
         return any(map(_holds_arrays, typing.get_args(annotation)))
+    if hasattr(annotation, "_fields"):
+        return any(map(_holds_arrays, annotation.__annotations__.values()))
     return annotation not in (*_SCALARS, np.float32)
 
 

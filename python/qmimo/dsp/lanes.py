@@ -197,7 +197,8 @@ def flat(_: Any, array: Any) -> Any:
         )
         layout = {"shape": [source.nitems], "strides": [source.itemsize], "itemsize": source.itemsize}
         context.populate_array(view, data=source.data, meminfo=source.meminfo, **layout)
-        context.nrt.incref(builder, kind, view._getvalue())
+        if context.enable_nrt:
+            context.nrt.incref(builder, kind, view._getvalue())
         return view._getvalue()
 
     return (kind(array), generate) if array.layout == "C" else None

@@ -3,7 +3,7 @@
 from typing import Any
 
 from qmimo.arrays import Array
-from qmimo.dsp.jit import helper
+from qmimo.dsp.jit import borrowing, helper
 from qmimo.dsp.lanes import FLOATS, load, shuffle, store
 
 
@@ -23,6 +23,7 @@ _ones, _twos, _fours = _exchange(2), _exchange(4), _exchange(8)
 
 
 @helper
+@borrowing
 def transpose(source: Array, start: int, stride: int, target: Array, at: int, step: int, count: int) -> None:
     """Read vectors ``stride`` apart, and write at most ``count`` of their transpose ``step`` apart."""
     a, b = _ones(load(source, start), load(source, start + stride))

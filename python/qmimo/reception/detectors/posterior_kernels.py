@@ -52,8 +52,7 @@ def marginals(log_posterior: Single3) -> Single2:
         bits += 1
     result = np.empty((users, time * bits), np.float32)
     logs, masses = np.empty(16 * points, np.float32), np.empty(16 * points, np.float32)
-    llrs = np.empty(16 * bits, np.float32)
-    row = user = 0
+    llrs = np.empty((bits, count + 16), np.float32)
     for at in range(0, count, 16):
         top = splat(-np.inf)
         for label in range(points):
@@ -74,11 +73,11 @@ def marginals(log_posterior: Single3) -> Single2:
                 store(logs, 16 * pair, maximum(low, high))
             # Where the weaker side would underflow, its best point alone is as good.
             gap = minimum(maximum(best_one - best_zero, -_LARGEST_LLR), _LARGEST_LLR)
-            store(llrs, 16 * bit, if_less(gap * gap, UNDERFLOW**2, log(one / zero), gap))
-        for lane in range(min(16, count - at)):
-            for bit in range(bits):
-                result[np.uint64(user), np.uint64(row * bits + bit)] = llrs[np.uint64(16 * bit + lane)]
-            row, user = (row + 1, 0) if user == users - 1 else (row, user + 1)
+            store(llrs, bit * (count + 16) + at, if_less(gap * gap, UNDERFLOW**2, log(one / zero), gap))
+    for user in range(users):
+        for bit in range(bits):
+            for row in range(time):
+                result[np.uint64(user), np.uint64(row * bits + bit)] = llrs[bit, np.uint64(row * users + user)]
     return result
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmimo.arrays import Single2
-from qmimo.dsp.jit import routine
+from qmimo.dsp.jit import borrowing, routine
 from qmimo.dsp.lanes import largest, load, maximum, splat, store
 from qmimo.dsp.space import reals
 from qmimo.reception.tracking.likelihood import PHASES
@@ -54,6 +54,7 @@ class Line(NamedTuple):
 
 
 @routine
+@borrowing
 def _along(likelihoods: Single2, phase: float, slope: float) -> Line:
     blocks, summed, curvature, scatter, last = len(likelihoods), 0.0, 0.0, 0.0, 0.0
     for block in range(blocks):

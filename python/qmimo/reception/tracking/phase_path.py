@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from qmimo.arrays import Real1, Real2, Single2
-from qmimo.dsp.jit import routine
+from qmimo.dsp.jit import borrowing, routine
 from qmimo.dsp.space import reals, reals2
 from qmimo.reception.tracking.likelihood import BLOCK, PHASES
 from qmimo.reception.tracking.phase_line import OCCAM, Expected, Line, best_line
@@ -67,6 +67,7 @@ class Limits(NamedTuple):
 
 
 @routine
+@borrowing
 def _filter(likelihoods: Single2, model: Model, start: Belief, line: Line, record: Real2) -> tuple[float, Belief]:
     """Run a Kalman filter and fill its ``record``. Gives the log evidence, and the belief one block past the last.
 
