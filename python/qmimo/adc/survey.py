@@ -10,7 +10,6 @@ from qmimo.dsp.jit import as_complex64, helper, routine
 from qmimo.dsp.lanes import (
     finite,
     if_less,
-    load,
     load_some,
     maximum,
     minimum,
@@ -25,6 +24,7 @@ from qmimo.dsp.space import reals2, scratch
 # Rows, spread over the samples, in which the spacing of the levels is looked for.
 _ROWS = 256
 _MOST_LEVELS = 2**limits.ADC_BITS
+_LARGEST = 1e15  # that `finite` lets pass
 
 
 class Survey(NamedTuple):
@@ -55,12 +55,12 @@ def survey(samples: Array) -> Survey:
 
 
 @helper
-def _whole_step(column: Complex1, lane: int, time: int) -> int:
+def _whole_step(samples: Complex2, antenna: int, stride: int) -> int:
     """The largest power of two that divides the differences of whole numbers, as between odd levels."""
     changed, last = 0, 0j
-    for row in range(min(time, _ROWS)):
-        value = column[8 * row + lane]
-        if value != 0:
+    for row in range(0, min(len(samples), _ROWS * stride), stride):
+        value = samples[row, antenna]
+        if 0 < abs(value) < _LARGEST:
             changed |= int(value.real - value.imag) | (int(value.real - last.real) if last != 0 else 0)
             last = value
     return changed & -changed
@@ -71,14 +71,13 @@ def survey_rows(samples: Complex2, stride: int) -> Survey:
     """The survey of every ``stride``-th row."""
     time, antennas = (len(samples) + stride - 1) // stride, samples.shape[1]
     result, sums, means = reals2(6, antennas), np.empty((11, 16), np.float32), scratch(antennas)
-    skip, levels, column = max(1, time // (_ROWS if antennas > 2 else 4 * _ROWS)), 0.0, scratch(8 * time)
+    skip, levels = max(1, time // (_ROWS if antennas > 2 else 4 * _ROWS)), 0.0
     for first in range(0, antennas, 8):
         width = antennas - first
         seen = pivot = linear = square = cross = splat(0)
         low, high = splat(np.inf), splat(-np.inf)
         for row in range(time):
             value = finite(load_some(samples, row * stride * antennas + first, width))
-            store(column, 8 * row, value)
             size = squared_magnitude(value)
             # Sums about the first sample keep their precision under any DC offset.
             pivot, seen = if_less(0, seen, pivot, value), seen + if_less(0, size, 1, 0)
@@ -89,7 +88,7 @@ def survey_rows(samples: Complex2, stride: int) -> Survey:
 
         gap, tiny, last = high - low, (high - low) * 2e-6, low
         for row in range(0, time, skip):
-            value = load(column, 8 * row)
+            value = finite(load_some(samples, row * stride * antennas + first, width))
             value = if_less(0, squared_magnitude(value), value, low)
             for change in (value - last, value - swap(value), value - low):
                 gap = minimum(if_less(tiny, maximum(change, 0 - change), maximum(change, 0 - change), gap), gap)
@@ -99,7 +98,7 @@ def survey_rows(samples: Complex2, stride: int) -> Survey:
 
         looked = extreme = off_grid = fractional = splat(0)
         for row in range(0, time, skip):
-            value = load(column, 8 * row)
+            value = finite(load_some(samples, row * stride * antennas + first, width))
             counts = if_less(0, squared_magnitude(value), 1, 0)
             looked += counts
             extreme += if_less(tiny, minimum(value - low, high - value), 0, counts)
@@ -120,7 +119,7 @@ def survey_rows(samples: Complex2, stride: int) -> Survey:
             i, q = i + sums[10, lane], q + sums[10, lane + 1]
             live = span > 0 and ii + qq > 1e-9 * (i * i + q * q)
             if sums[8, lane] + sums[8, lane + 1] > 0:  # too many levels to see two neighbours, or none at all
-                step = _whole_step(column, lane // 2, time) if sums[9, lane] + sums[9, lane + 1] == 0 else 0
+                step = _whole_step(samples, antenna, stride) if sums[9, lane] + sums[9, lane + 1] == 0 else 0
             if live:
                 levels = max(levels, span / step + 1.5)
                 result[0, antenna], result[1, antenna], result[2, antenna] = step, sums[4, lane], sums[5, lane]

@@ -35,6 +35,8 @@ def _fits(actual: tuple[int, ...], wanted: tuple[int | str, ...]) -> bool:
 def check_field(record: Any, name: str, dtype: Any, shape: tuple[int | str, ...], default: Any = None) -> Array:
     """Put a frozen record's field through `checked_array`. One that is None is filled with ``default``, if given."""
     value = getattr(record, name)
+    if type(value) is np.ndarray and value.shape == shape and value.dtype == dtype and value.flags.carray:
+        return value
     if value is None and default is not None:
         array = np.empty(shape, dtype)  # type: ignore[arg-type]
         array.fill(default)  # several times as quick as np.full

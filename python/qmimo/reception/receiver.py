@@ -25,7 +25,7 @@ from qmimo.reception.workers import in_order
 
 # Samples, on all antennas together, that are searched at a time. The thread that searched them decodes their frames,
 # while they are still in its core's cache.
-CHUNK_VALUES = 1 << 18
+CHUNK_VALUES = 1 << 17
 
 
 class Receiver:

@@ -137,17 +137,17 @@ def _at_pilots(centre: Real1, length: int, start: int, measured: tuple[Real1, Re
 @routine
 def _write_rotation(rotation: Complex2, user: int, phases: Real1, first: float, slope: float, straight: bool) -> None:
     """Join the blocks' ``phases``, of which the first holds at row ``first``. Past their ends it has this ``slope``."""
-    blocks, phasor, turn = len(phases), 1 + 0j, 1 + 0j
-    for block in range(-1, blocks):
+    blocks = len(phases)
+    for block in range(-1, 1 if straight else blocks):
         low = int(first + block * BLOCK) + 1 if block >= 0 else 0
-        high = int(first + (block + 1) * BLOCK) + 1 if block < blocks - 1 else len(rotation)
-        if block < 1 or not straight:
-            rate = (phases[block + 1] - phases[block]) / BLOCK if 0 <= block < blocks - 1 else slope
-            angle = phases[max(block, 0)] + rate * (low - first - max(block, 0) * BLOCK)
-            phasor, turn = complex(math.cos(angle), math.sin(angle)), complex(math.cos(rate), math.sin(rate))
+        high = len(rotation) if block == blocks - 1 or (straight and not block) else int(first + (block + 1) * BLOCK) + 1
+        rate = (phases[block + 1] - phases[block]) / BLOCK if 0 <= block < blocks - 1 else slope
+        angle = phases[max(block, 0)] + rate * (low - first - max(block, 0) * BLOCK)
+        phasor, turn = complex(math.cos(angle), math.sin(angle)), complex(math.cos(rate), math.sin(rate))
+        following, twice = phasor * turn, turn * turn  # two products at a time need not wait for each other
         for row in range(low, min(high, len(rotation))):
             rotation[np.uint64(row), np.uint64(user)] = phasor
-            phasor *= turn
+            phasor, following = following, phasor * twice
 
 
 @routine
