@@ -37,6 +37,14 @@ def test_each_users_offset_is_found(keys, antennas, air):
         assert [packet.carrier_offset for packet in frame.packets] == pytest.approx(sent.carrier_offsets, abs=5e-4)
 
 
+@pytest.mark.parametrize(("rate", "ebn0"), [(0.5, -16), (0.33, -16.5)])
+def test_frames_are_found_down_to_where_their_code_stops_decoding(rate, ebn0):
+    link = Link(**LARGE, coding="ldpc", code_rate=rate)
+    air = {"carrier_offset": [0.25, -0.25, 0.24, -0.24], "gap": (400, 1600)}
+    sent = list(Uplink(link, 64, ebn0, 1, seed=3, **air).frames(30))
+    assert len(list(Receiver(link, "linear").decode(frame.samples for frame in sent))) >= 28
+
+
 def test_a_user_at_the_far_end_of_the_range_from_the_others_is_found():
     air = {"carrier_offset": [-0.24, -0.2, -0.22, 0.24], "power_imbalance": [0, 0, 0, -10]}
     received(LARGE | {"pilot_length": 64}, 16, ebn0=20, **air)

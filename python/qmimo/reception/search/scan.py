@@ -29,6 +29,8 @@ _MORE_FOR_ONE, _HIGHER_FOR_ONE = 0.9, 0.6
 _DECODABLE_SINR = 0.7
 # Correlations with so much energy over the noise's, and one more for each lag, pass the threshold 99 times in 100.
 _ENOUGH_ENERGY = 32.0
+# The scan's filter is centred on no user and timed to none. At worst, lag products keep this share of their energy.
+_OFF_CENTRE = 0.5
 _MOST_LAGS = 32
 # To pick out this share of the antennas takes as long as to scan the others too.
 _NEARLY_ALL = 0.75
@@ -54,7 +56,8 @@ class Peak(NamedTuple):
 
 def weakest_share(link: Link, antennas: int) -> float:
     """The share of an antenna's power that a user needs to be decoded, if its channel is learnt from the pilots."""
-    sinr, tap_gain = _DECODABLE_SINR * link.bits_per_symbol, link.pilot_length * np.sum(link.tap_powers.mean(1) ** 2)
+    sinr = _DECODABLE_SINR * link.bits_per_symbol * (min(2 * link.code_rate, 1) if link.coding == "ldpc" else 1)
+    tap_gain = link.pilot_length * np.sum(link.tap_powers.mean(1) ** 2)
     # The root of  antennas·snr · tap_gain·snr / (1 + tap_gain·snr) = sinr.
     snr = sinr / (2 * antennas) * (1 + math.sqrt(1 + 4 * antennas / (sinr * tap_gain)))
     return snr / (1 + snr)
@@ -79,6 +82,8 @@ class Scan:
         lines = [alone(link, user) for user in range(link.users)] if link.staggered else [link]
         profile, short, regular = link.tap_powers.mean(1), is_short(lines[0]), all(map(is_regular, lines))
         each = link.pilot_length * weakest_share(link, antennas) ** 2 * float(profile @ profile)  # lag and antenna
+        if wide and link.samples_per_symbol > 1 and link.coding == "ldpc":  # only a code has a use for such frames
+            each *= _OFF_CENTRE
         groups = math.ceil(_ENOUGH_ENERGY / max(each * antennas - 1, 1e-3) / LAG_GROUP)
         lags = LAG_GROUP * max(1, min(groups, min(_MOST_LAGS, link.pilot_length // 2) // LAG_GROUP))
         enough = 8 * max(2, math.ceil((_ENOUGH_ENERGY / lags + 1) / each / 8))
