@@ -8,6 +8,7 @@ from qmimo.adc.survey import survey
 from qmimo.arrays import Array
 from qmimo.reception.detectors.joint import likelihood as lane
 from qmimo.reception.detectors.joint.samples import Samples
+from qmimo.reception.estimation.tones import tone_signal
 from qmimo.reception.observation import Observation
 
 # How far one sample's uncertainty may exceed the mean, in units of the stand-in's noise. The equaliser assumes that
@@ -74,6 +75,7 @@ class Converters:
         self._linear *= (1 / gain).astype(np.float32)
         self.gain = gain * unit
         self._background = None if samples.background is None else samples.background / self.gain.astype(np.float32)
+        self._tones = samples.tones
 
         # Only a sum of many paths has a Gaussian error. With few, a coarse ADC's samples can be fitted too well: the
         # noise would seem to vanish, and the next scores would overshoot.
@@ -181,7 +183,16 @@ class Converters:
             lane.relinearise_rows(*shared)
             sums = sums + part
         self._learn(sums, doubt.symbols)
+        self._refit_tones(predicted)
         return float(_lanes(sums[lane.LOG_LIKELIHOOD]).sum())
+
+    def _refit_tones(self, predicted: Array) -> None:
+        """Tones were first fitted to the ADCs' output, where they have another gain, and harmonics."""
+        if self._background is not None and self._tones is not None:
+            change = tone_signal(self._linear - predicted, self._tones)
+            self._background += change
+            for rows, weight in zip(self._parts, self.weight):
+                self.residual[rows] -= change[rows] * weight.astype(np.float32)
 
     def _stand_in_noise(self, sums: Array) -> Array:
         """The thermal noise, and what the quantizer hides of each sample's precision."""

@@ -33,6 +33,7 @@ class Fit:
 
     Attributes:
         steps: Iterations so far.
+        interference: The interferers that it has found.
     """
 
     def __init__(self, observation: Observation, samples: Samples, start: Detection, prior: Array | None) -> None:
@@ -64,13 +65,13 @@ class Fit:
         """Find the ``interferers`` that the pilots heard, any that began later, and the noise beside them."""
         converters, predicted = self.converters, self._users_signal()
         converters.compare(predicted)
-        self._interference, start = Interference.none(predicted.shape[1]), converters.payload_start
+        self.interference, start = Interference.none(predicted.shape[1]), converters.payload_start
         raised = self._noise_is_raised(samples.noise_power is not None)
         if interferers or raised or samples.noise_power is None:
             residual = (converters.without_background() - predicted)[start:]
             if raised:
                 interferers = max(interferers, count_interferers(residual[:: math.ceil(self._waveform.period)]))
-            self._interference, noise = Interference.within(residual, interferers)
+            self.interference, noise = Interference.within(residual, interferers)
             converters.assume_noise(noise)
             converters.compare(self._with_interference(predicted))
 
@@ -118,7 +119,7 @@ class Fit:
         """Equalise the stand-in with the latest channel. If ``track``, correct the clocks too."""
         channel, converters, symbols, waveform = self.channel, self.converters, self.symbols, self._waveform
         payload, reach, peaks = self._payload, waveform.reach, waveform.peaks[self._payload]
-        matched = MatchedFilter(channel, self._interference, converters)
+        matched = MatchedFilter(channel, self.interference, converters)
         along_wave = matched.gradient(
             self._wave, 0 if track else int(waveform.peaks[max(payload.start - 2 * reach, 0)])
         )
@@ -149,7 +150,7 @@ class Fit:
         variance = np.zeros(self._sent.shape, np.complex64)
         variance[self._payload] = symbols.variance
         local = convolve(np.take(variance, waveform.nearest, axis=0), power.sum(axis=2)[..., None], 0, len(self._wave))
-        steady = self.channel.doubt + (self._interference.doubt(weight) if self._interference else 0)
+        steady = self.channel.doubt + (self.interference.doubt(weight) if self.interference else 0)
         return Doubt(steady, _SELF_INFLUENCE * mean, np.maximum(local[:, 0].real, 0) / np.float32(heard.sum()))
 
     def _send(self) -> None:
@@ -163,14 +164,14 @@ class Fit:
         return convolve(self._wave, self.channel.taps, 0, len(self._wave))
 
     def _with_interference(self, predicted: Array) -> Array:
-        if not self._interference:
+        if not self.interference:
             return predicted
         residual = self.converters.without_background() - predicted
-        return predicted + self._interference.predict(residual, self.converters.weight[1])
+        return predicted + self.interference.predict(residual, self.converters.weight[1])
 
     def channel_in_samples(self) -> Array:
         """The taps, (taps, antennas, users), in the units of the samples and with the phase of the pilots' middle."""
-        power = self.channel.power.sum(axis=(0, 1)) + np.sum(np.abs(self._interference.signatures) ** 2, axis=0)
+        power = self.channel.power.sum(axis=(0, 1)) + np.sum(np.abs(self.interference.signatures) ** 2, axis=0)
         taps = self.channel.taps * self.converters.output_gain(power).astype(np.float32)
         return taps.transpose(0, 2, 1)
 

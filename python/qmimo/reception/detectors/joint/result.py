@@ -60,7 +60,9 @@ class Attempt:
             return _DIVERGED
         self._outcome = outcome
         loss = self._loss()
-        if observation.drifting and loss.max() > _MOST_LOSS:
+        # Where the start followed a change that no interferer explains, doubtful symbols bend to hide it.
+        hidden = outcome.doubt > _SLIGHT_DOUBT and not self._fit.interference
+        if observation.drifting and (hidden or loss.max() > _MOST_LOSS):
             return "the channel changes within the frame"
         return None if self._is_tolerable(loss) else "the samples do not fit the model"
 

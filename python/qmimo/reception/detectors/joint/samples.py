@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from qmimo.arrays import Array
 from qmimo.reception.burst import Raw
 from qmimo.reception.detectors.joint.waveform import PulsedWaveform, Waveform
 from qmimo.reception.detectors.registry import MOST_BYTES
+from qmimo.reception.estimation.tones import find_tones, tone_signal
 from qmimo.reception.observation import Observation
 from qmimo.reception.tracking.spanning import CLICK
 
@@ -33,7 +34,8 @@ class Samples:
         shift: A carrier offset of all users, in radians per symbol, that the rows no longer have.
         channel: (taps, users, antennas), or None if the estimate's is for other samples than these.
         noise_power: (antennas,), or None likewise.
-        background: Like ``values``: what other bursts are predicted to have added, if any.
+        background: Like ``values``: what tones and other bursts are predicted to have added, if any.
+        tones: The frequencies of those tones, in radians per sample.
     """
 
     users: Array
@@ -47,6 +49,7 @@ class Samples:
     channel: Array | None = None
     noise_power: Array | None = None
     background: Array | None = None
+    tones: Array | None = None
 
 
 def is_coarse(observation: Observation) -> bool:
@@ -90,9 +93,12 @@ def _raw(observation: Observation, raw: Raw, stride: int, users: Array, antennas
         values, carriers = raw.samples[::stride], observation.offsets[users] + shift
         waveform = PulsedWaveform(link, len(values), raw.first / stride, raw.period / stride, carriers)
     values = np.take(values, antennas, axis=1)
-    return Samples(
-        users, antennas, values, waveform, True, values.mean(axis=0), np.zeros(len(antennas), np.complex64), shift
-    )
+    dc, heard = values.mean(axis=0), observation.estimate.array.tones
+    samples = Samples(users, antennas, values, waveform, True, dc, np.zeros_like(dc), shift)
+    # The rows tell only that there are tones: their frequencies there are aliases.
+    if heard is None or not len(tones := find_tones(values - dc)):
+        return samples
+    return replace(samples, background=tone_signal(values - dc, tones), tones=tones)
 
 
 def _rows(observation: Observation, users: Array, rows: Array) -> Samples:
@@ -115,6 +121,7 @@ def _rows(observation: Observation, users: Array, rows: Array) -> Samples:
         channel=estimate.channel[:, rows][:, :, users].transpose(0, 2, 1),
         noise_power=estimate.noise_power[rows],
         background=background,
+        tones=estimate.array.tones,
     )
 
 
