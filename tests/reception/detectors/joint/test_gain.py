@@ -125,6 +125,19 @@ def test_it_gains_beside_an_interferer(uplink, case, factor):
 
 
 @pytest.mark.parametrize(
+    ("case", "decibels", "factor"),
+    [
+        ({"antennas": 64, "users": 6, "bits": 3, "ebn0": 1, "modulation": "64qam"}, 20, 1.1),
+        ({"antennas": 8, "users": 2, "ebn0": 30, "modulation": "8psk", "samples_per_symbol": 4}, 12, 1.5),
+    ],
+    ids=["3 bits", "oversampled"],
+)
+def test_it_gains_under_a_tone_that_sets_the_adcs_gain(uplink, case, decibels, factor):
+    frames = uplink(**case, impairments={"interferer": "tone", "interferer_db": decibels})
+    assert factor * frames.receive().ber < frames.receive("umpa").ber
+
+
+@pytest.mark.parametrize(
     ("keys", "stagger", "factor"),
     [({}, None, 1), ({"samples_per_symbol": 2}, [0, 800], 10)],
     ids=["overlapping", "apart"],

@@ -159,6 +159,19 @@ def test_it_gives_way_where_the_starts_spare_taps_hold_a_path():
     assert np.mean([(frame.llrs > 0) != truth.bits for frame, truth in zip(frames, sent, strict=True)]) < 0.01
 
 
+def test_it_gives_way_to_bursts_of_interference_that_one_bit_hides_from_it(uplink):
+    air, keys = {"interferer": "bursts", "interferer_db": 20}, {"modulation": "8psk", "samples_per_symbol": 4}
+    frames = uplink(16, 6, 1, 3, air, users=2, payload_symbols=512, **keys)
+    assert frames.receive().ber <= frames.receive("umpa").ber
+
+
+def test_it_gives_way_where_few_antennas_see_the_signs_of_few_paths(uplink):
+    frames = uplink(4, 9, 1, 4, users=1, taps=1)
+    joint = frames.receive()
+    assert {packet.fallback for packet in joint.packets} == {"the samples do not fit the model"}
+    np.testing.assert_array_equal(joint.llrs, frames.receive("umpa").llrs)
+
+
 def test_a_far_worse_start_does_not_overrule_its_decisions(uplink, monkeypatch):
     frames = uplink(4, 18, 3, 6, {"delay": 1}, taps=4, pilot_length=64, modulation="8psk", samples_per_symbol=2)
     heeded = frames.receive().ber

@@ -62,6 +62,7 @@ class Converters:
         curvature: (time, antennas made even): how much each sample tells, or None while all count the same.
         seen: (time,): the share of the antennas whose sample was not lost.
         gain: (antennas,): from z to the units of the samples.
+        paths: How many equal ones the paths of all users amount to.
         misfit: How far the model is to be doubted, from 0 to 1/2: much, for a coarse ADC and few paths.
         blindness: From 0 to 1: how far it is then as sure of its wrong symbols as of its right ones.
         damping: The share of the way to a new stand-in that `refit` goes.
@@ -80,10 +81,10 @@ class Converters:
         # Only a sum of many paths has a Gaussian error. With few, a coarse ADC's samples can be fitted too well: the
         # noise would seem to vanish, and the next scores would overshoot.
         tap_powers = observation.estimate.tap_powers
-        self._paths = tap_powers.sum() ** 2 / np.sum(tap_powers**2)
-        self._least_noise = np.maximum(self._distortion / 2 / self._paths**2, _LEAST_NOISE)
-        self.misfit = min(_MISFIT * float(np.mean(self._distortion)) / self._paths**3, 0.5)
-        dithered = np.sqrt(tap_powers).sum() ** 2 / tap_powers.sum() > _WEAK_PATHS * self._paths
+        self.paths = tap_powers.sum() ** 2 / np.sum(tap_powers**2)
+        self._least_noise = np.maximum(self._distortion / 2 / self.paths**2, _LEAST_NOISE)
+        self.misfit = min(_MISFIT * float(np.mean(self._distortion)) / self.paths**3, 0.5)
+        dithered = np.sqrt(tap_powers).sum() ** 2 / tap_powers.sum() > _WEAK_PATHS * self.paths
         self.blindness = min(self.misfit / _BLIND_MISFIT, 1) ** 2 if dithered else 1.0
         self.assume_noise(self._power if samples.noise_power is None else samples.noise_power / self.gain**2)
         self.residual = np.empty_like(self._linear)
@@ -147,7 +148,7 @@ class Converters:
     def assume_noise(self, noise: Array) -> None:
         """Start from this power, (antennas,), of thermal noise and distortion together."""
         noise = np.maximum(noise, _LEAST_NOISE)
-        least = (_FIRST_THERMAL + _FEW_PATHS_THERMAL / self._paths) * noise
+        least = (_FIRST_THERMAL + _FEW_PATHS_THERMAL / self.paths) * noise
         self._table[lane.NOISE] = _BOTH * np.maximum(noise - self._distortion, least)
         self.weight = np.tile(1 / noise, (2, 1))
 

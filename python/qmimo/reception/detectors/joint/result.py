@@ -19,7 +19,9 @@ from qmimo.reception.observation import Observation
 _MOST_ITERATIONS = 30
 _ROUND_ITERATIONS = 2  # for each new prior from the decoder
 _RARE = 0.03  # a symbol error rate
-_DIVERGED = "the iteration diverged"
+_DIVERGED, _MISFIT = "the iteration diverged", "the samples do not fit the model"
+# Past this load, the signs of fewer paths than this repeat so few patterns that either detector may win.
+_SMALL_ARRAY, _FEW_PATHS = 0.1, 2.2
 # Past this `Fit.load` the symbols fit anything, and must expect at most this share of the start's errors.
 _OVERLOAD, _FEWER_ERRORS = 0.8, 0.8
 # By how many nats the symbols' error may exceed the start's. That flatters itself behind a coarse ADC, so there is more
@@ -27,6 +29,8 @@ _OVERLOAD, _FEWER_ERRORS = 0.8, 0.8
 _MOST_LOSS, _MOST_LOSS_IN_ONE_MODEL = 0.1, 1.0
 # Past this mean variance of the symbols, that leeway is only so many nats.
 _GREAT_DOUBT, _MOST_LOSS_IN_DOUBT = 0.08, 0.3
+# Where the start had other samples or more taps, a user keeps its result unless the error falls by so many nats.
+_LEAST_GAIN = 0.04
 # Symbols whose error is so many nats under the start's are of another class than those.
 _GREAT_GAIN = 1.0
 # A channel fitted to doubtful symbols agrees with them whether they are right or not. So past this mean variance of
@@ -46,6 +50,8 @@ class Attempt:
     def __init__(self, observation: Observation, samples: Samples, start: Detection, prior: Array | None) -> None:
         self._observation, self._samples, self._start = observation, samples, start
         self._users = users = samples.users
+        # A start that was fitted to its decisions has spare taps, which may hold a path that the link's do not.
+        self._spare_taps = len(observation.spans[0].gram) > 2 * observation.link.taps
         self._first_prior = 0 if prior is None else prior
         # A model that does not fit may overflow. That ends in a likelihood that is not finite, and so in the fallback.
         with np.errstate(all="ignore"):
@@ -64,7 +70,7 @@ class Attempt:
         hidden = outcome.doubt > _SLIGHT_DOUBT and not self._fit.interference
         if observation.drifting and (hidden or loss.max() > _MOST_LOSS):
             return "the channel changes within the frame"
-        return None if self._is_tolerable(loss) else "the samples do not fit the model"
+        return None if self._is_tolerable(loss) else _MISFIT
 
     def _loss(self) -> Array:
         """By how many nats each user's symbols are noisier than the start's."""
@@ -77,11 +83,8 @@ class Attempt:
         if doubtful and not clean and loss.mean() < -_GREAT_GAIN:  # such symbols and an interferer's fit anything
             return False
         one_model = self._samples.channel is not None and clean and observation.burst.background is None
-        # A start that was fitted to its decisions has spare taps, which may hold a path that the link's do not.
-        if len(observation.spans[0].gram) > 2 * observation.link.taps:
-            if loss.max() > _MOST_LOSS_IN_ONE_MODEL:
-                return False
-            one_model &= is_coarse(observation)
+        if self._spare_taps and loss.max() > (_MOST_LOSS_IN_ONE_MODEL if is_coarse(observation) else _MOST_LOSS):
+            return False
         leeway = _MOST_LOSS_IN_DOUBT if doubtful else _MOST_LOSS_IN_ONE_MODEL
         return bool(loss.mean() <= (leeway if one_model else _MOST_LOSS))
 
@@ -101,14 +104,17 @@ class Attempt:
     def detection(self) -> Detection:
         """The result of `converge`."""
         observation, start, detection = self._observation, self._start, self._merged(self._start)
+        bits = observation.estimate.array.adc_bits
         # The loop can slide back into a run of errors. The start's metric can tell, unless the ADC is too coarse,
         # the start's own model is far worse, or errors are so common that runs of them are chance.
-        fine = observation.estimate.array.adc_bits not in (1, 2) and self._loss().mean() > -_GREAT_GAIN
+        fine = bits not in (1, 2) and self._loss().mean() > -_GREAT_GAIN
         if fine and time_mean(self._outcome.probability.max(axis=0)).min() > 1 - _RARE:
             points = observation.link.constellation
             error_runs.keep_mended(observation.spans, points, detection.log_posterior, start.log_posterior)
         if self._outcome.load > _OVERLOAD and _errors(detection) >= _FEWER_ERRORS * _errors(start):
             detection = replace(start, fallback="the users cannot be told apart")
+        elif bits == 1 and self._outcome.load > _SMALL_ARRAY and self._fit.converters.paths < _FEW_PATHS:
+            detection = replace(start, fallback=_MISFIT)
         return replace(detection, resume=self.resume)
 
     def _merged(self, start: Detection) -> Detection:
@@ -119,6 +125,9 @@ class Attempt:
         first = normalised(points, np.take(log_posterior, users, axis=2))
         log_posterior[..., users] = np.log(mixed(first, outcome.probability, self._caution()))
         symbols[:, users], variance[users] = outcome.symbols, outcome.variance
+        if self._spare_taps or self._samples.channel is None:
+            idle = users[self._loss() > -_LEAST_GAIN]
+            log_posterior[..., idle] = start.log_posterior[..., idle]
         channel = None
         if self._samples.channel is not None:
             channel = np.zeros_like(self._observation.estimate.channel)
