@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qmimo.dsp.fft import forward, inverse
-from qmimo.dsp.filters import convolve, correlate, filter_of, taps_of
+from qmimo.dsp.filters import convolve, correlate, filter_of, less_convolved, taps_of
 from qmimo.dsp.toeplitz import solve_taps
 
 SIZES = {"time": st.integers(1, 700), "length": st.integers(1, 70), "a": st.integers(1, 19), "b": st.integers(1, 19)}
@@ -24,6 +24,8 @@ def test_convolution_is_the_direct_sum(time, length, a, b, first, count):
     signal, taps = noise(time, a), noise(length, a, b)
     direct = sum(shifted(signal, first - lag, count) @ tap for lag, tap in enumerate(taps))
     np.testing.assert_allclose(convolve(signal, taps, first, count), direct, atol=2e-4)
+    rows, signal, taps = (np.array(each, np.complex64, order="C") for each in (3 * direct, signal, taps))
+    np.testing.assert_allclose(less_convolved(rows, signal, taps, first), 2 * direct, atol=2e-4)
 
 
 @given(**SIZES, first=st.integers(-50, 50))

@@ -11,10 +11,9 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any, NamedTuple
 
-from threadpoolctl import threadpool_limits
-
 import qmimo
 from qmimo.cluster.worker import Task, WorkerProcess, run_task
+from qmimo.dsp.blas import one_blas_thread
 from qmimo.errors import QmimoError, QmimoWarning
 
 _CONNECT_SECONDS = 10
@@ -38,7 +37,7 @@ def open_pool(workers: int, scheduler: str | None = None) -> AbstractContextMana
 @contextmanager
 def _here() -> Iterator[Pool]:
     """Tasks run on a thread, because the main one cannot take Ctrl-C while it is inside compiled code."""
-    with threadpool_limits(1), _served_by([lambda task: task()], width=1) as pool:
+    with one_blas_thread(), _served_by([lambda task: task()], width=1) as pool:
         yield pool
 
 

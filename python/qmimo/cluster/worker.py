@@ -14,9 +14,8 @@ from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 import qmimo
+from qmimo.dsp.blas import one_blas_thread
 from qmimo.errors import QmimoError
 
 Task = Callable[[], Any]
@@ -33,8 +32,8 @@ def run_task(version: str, function: Callable[..., Any], *arguments: Any) -> Any
     if version != qmimo.__version__:
         raise QmimoError(f"a worker has gr-qmimo {qmimo.__version__}, not {version}")
     # The sums of a threaded BLAS depend on its number of threads, and its threads would fight the other workers.
-    threadpool_limits(1)
-    return function(*arguments)
+    with one_blas_thread():
+        return function(*arguments)
 
 
 class WorkerProcess:

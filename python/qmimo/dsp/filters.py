@@ -89,6 +89,18 @@ def convolve(signal: Complex2, taps: Complex3, first: int = 0, count: int = ALL)
     return filtered(signal, filter_of(taps), first, count)
 
 
+@routine
+def less_convolved(rows: Complex2, signal: Complex2, taps: Complex3, first: int) -> Complex2:
+    """``rows`` less as many of `convolve`."""
+    result = convolve(signal, taps, first, len(rows))
+    if result.shape != rows.shape:
+        raise ValueError("the filter has another number of outputs")
+    for at in range(0, rows.size, 8):
+        left = rows.size - at
+        store_some(result, at, left, load_some(rows, at, left) - load_some(result, at, left))
+    return result
+
+
 @pure
 def correlate(reference: Complex2, signal: Complex2, lags: int, first: int = 0) -> Complex3:
     """c[l] = Σ_n outer(conj(reference[n]), signal[n + first + l]), with zeros beyond the ends of ``signal``.

@@ -8,7 +8,7 @@ import numpy as np
 
 from qmimo import limits
 from qmimo.arrays import Array, Bytes1, Bytes2, Complex1, Complex2, Real1, Single2, Single3
-from qmimo.dsp.jit import as_complex64, borrowing, brief, helper, pure, routine
+from qmimo.dsp.jit import as_complex64, borrowing, brief, pure, routine
 from qmimo.dsp.lanes import (
     flat,
     imaginary_parts,
@@ -154,13 +154,15 @@ def error_rate(spacing: float, variance: float) -> float:
     return math.erfc(spacing / (2 * variance**0.5))
 
 
-@helper
-def _variance_behind(tables: Tables, scatter: float) -> float:
-    scatters, variances, at = tables.scatters, tables.variances, 1
-    while at < len(scatters) - 1 and scatters[at] <= scatter:
+@routine
+@borrowing
+def interpolated(known: Real1, wanted: Real1, value: float) -> float:
+    """``np.interp`` for one ``value``, in a fraction of the time to compile."""
+    at = 1
+    while at < len(known) - 1 and known[at] <= value:
         at += 1
-    share = min(max((scatter - scatters[at - 1]) / (scatters[at] - scatters[at - 1]), 0.0), 1.0)
-    return variances[at - 1] + share * (variances[at] - variances[at - 1])
+    share = min(max((value - known[at - 1]) / (known[at] - known[at - 1]), 0.0), 1.0)
+    return wanted[at - 1] + share * (wanted[at] - wanted[at - 1])
 
 
 @pure
@@ -175,8 +177,9 @@ def measured_variance(tables: Tables, symbols: Complex2, expected: Real1) -> Rea
     for user in range(users):
         if expected[user] < HEARD:
             scatter = column_mean(squares, user)
-            least = _variance_behind(tables, scatter / doubt)
-            result[user] = min(max(expected[user], least), _variance_behind(tables, scatter * doubt))
+            least = interpolated(tables.scatters, tables.variances, scatter / doubt)
+            most = interpolated(tables.scatters, tables.variances, scatter * doubt)
+            result[user] = min(max(expected[user], least), most)
     return result
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from qmimo.arrays import Bytes2, Complex1, Complex2, Complex3
 from qmimo.dsp.columns import subtract_scaled
-from qmimo.dsp.filters import convolve
+from qmimo.dsp.filters import less_convolved
 from qmimo.dsp.jit import borrowing, helper, routine
 from qmimo.dsp.lanes import flat
 from qmimo.dsp.space import scratch2, scratch3
@@ -41,13 +41,10 @@ def decisions_of(form: Form, points: Complex1, labels: Bytes2) -> Decisions:
             for other in range(users):
                 taps[lag, other, user] = response[other, lag, user] = gram[lag, user, other]
     symbols = scratch2(time, users)
-    values, decided, rotation, matched = flat(symbols), flat(labels), flat(form.rotation), flat(form.matched)
+    values, decided, rotation = flat(symbols), flat(labels), flat(form.rotation)
     for at in range(len(values)):
         values[at] = points[decided[at]] * rotation[at]
-    residual = convolve(symbols, taps, len(gram) >> 1, time)
-    values = flat(residual)
-    for at in range(len(values)):
-        values[at] = matched[at] - values[at]
+    residual = less_convolved(form.matched, symbols, taps, len(gram) >> 1)
     return Decisions(points, labels, form.rotation, residual, response)
 
 

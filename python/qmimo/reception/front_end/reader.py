@@ -133,6 +133,11 @@ class Reader:
         return dc if shift or (np.abs(dc) ** 2 > _OVERWHELMING_DC * samples[:256].var(0)).any() else None
 
 
+def by_antenna(delays: Array) -> dict[int, int]:
+    """`Burst.delays` from those of a `Reader`."""
+    return {antenna: delay for antenna, delay in enumerate(delays.tolist()) if delay}
+
+
 def mixed(samples: Array, shift: float, origin: float, dc: Array | None = None) -> Array:
     """(samples[m] − dc)·exp(−2πj·shift·(m − origin)), or the very same samples if there is nothing to do."""
     if not shift and dc is None:

@@ -7,9 +7,8 @@ import numpy as np
 
 from qmimo.arrays import Array, Complex2, Real1, Real2
 from qmimo.dsp.columns import copy_finite, normalise, quantile
-from qmimo.dsp.filters import convolve, correlate
+from qmimo.dsp.filters import correlate, less_convolved
 from qmimo.dsp.jit import brief, routine
-from qmimo.dsp.lanes import load_some, store_some
 from qmimo.dsp.space import reals, reals2, scratch2
 from qmimo.reception.estimation.white import Fit, first_fit, refit
 from qmimo.reception.front_end.tuning import CARRIER_RANGE
@@ -63,10 +62,7 @@ def measure_carrier(pilots: Pilots, frame: Array) -> Array:
 def _step(pilots: Pilots, training: Training, rows: Complex2, fit: Fit, offsets: Real1) -> Lock:
     """One step of Gauss-Newton from the ``offsets`` with which ``fit`` was made."""
     (taps, users, antennas), time = fit.taps.shape, len(training.symbols)
-    residual, ramped = convolve(training.symbols, fit.taps, 0, len(rows)), scratch2(time, users)
-    for at in range(0, rows.size, 8):
-        left = rows.size - at
-        store_some(residual, at, left, load_some(rows, at, left) - load_some(residual, at, left))
+    residual, ramped = less_convolved(rows, training.symbols, fit.taps, 0), scratch2(time, users)
     for row in range(time):
         for user in range(users):
             ramped[row, user] = training.symbols[row, user] * (row - pilots.centre[user])

@@ -9,7 +9,7 @@ from qmimo.arrays import Array
 from qmimo.errors import QmimoWarning
 from qmimo.link.link import Link
 from qmimo.reception.burst import Burst, Pending
-from qmimo.reception.front_end.reader import Reader
+from qmimo.reception.front_end.reader import Reader, by_antenna
 from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.model import Users
 from qmimo.reception.search.acquisition import Acquisition, Sighting
@@ -176,8 +176,7 @@ class FrameSync:
 
         def finish(index: int, sample: int) -> Burst:
             (rows, raw), users = read(), Users(seen.offsets - seen.centre, seen.look.carrier[1])
-            delays = {antenna: delay for antenna, delay in enumerate(found.delays.tolist()) if delay}
-            return Burst(rows, index, sample, users, raw, seen.centre, delays)
+            return Burst(rows, index, sample, users, raw, seen.centre, by_antenna(found.delays))
 
         self._count += 1
         return Pending(self._count - 1, sample, None, finish)

@@ -6,9 +6,9 @@ import numpy as np
 
 from qmimo.arrays import Complex1, Complex2, Complex3, Flags, Real1, Real2, Single2, Whole1
 from qmimo.dsp.columns import column_powers, subtract_scaled
-from qmimo.dsp.filters import convolve, correlate, filtered
+from qmimo.dsp.filters import correlate, filtered, less_convolved
 from qmimo.dsp.jit import helper, routine
-from qmimo.dsp.lanes import load_some, splat, store_some, total
+from qmimo.dsp.lanes import load_some, splat, total
 from qmimo.dsp.matrices import product
 from qmimo.dsp.space import cleared3, reals, reals2, scratch2, scratch3
 from qmimo.dsp.toeplitz import solve_taps
@@ -73,7 +73,7 @@ def before_rounds(scene: Scene) -> Round:
     if edges[0] != 0 or edges[-1] != time or edges[-2] >= time - taps:
         raise ValueError("the segments do not fit the rows")
     soft = soft_symbols(scene.points, scene.script, known, noise, scene.loops, scene.length)
-    residual = _residual(scene, soft, scene.prior) if _energy(known) else scene.rows
+    residual = less_convolved(scene.rows, soft.means, scene.prior, 0) if _energy(known) else scene.rows
     return Round(soft, scene.prior, scene.weights, residual, np.inf)
 
 
@@ -87,7 +87,7 @@ def next_round(scene: Scene, last: Round, whitener: Complex2) -> Round:
         for burst in range(doubts.shape[1]):
             doubt = max(doubt, doubts[segment, burst])
     channels, weights = _fitted(scene, soft, doubts, whitener)
-    return Round(soft, channels, weights, _residual(scene, soft, channels), doubt)
+    return Round(soft, channels, weights, less_convolved(scene.rows, soft.means, channels, 0), doubt)
 
 
 @routine
@@ -145,15 +145,6 @@ def _by_segment(scene: Scene, values: Single2, stop: int, fewest: int) -> Real2:
                 summed, count = summed + values[at] * (row < stop) * unknown[at], count + unknown[at]
             means[segment, burst] = summed / max(count, fewest)
     return means
-
-
-@routine
-def _residual(scene: Scene, soft: Soft, channels: Complex3) -> Complex2:
-    rows, residual = scene.rows, convolve(soft.means, channels, 0, len(scene.rows))
-    for at in range(0, rows.size, 8):
-        left = rows.size - at
-        store_some(residual, at, left, load_some(rows, at, left) - load_some(residual, at, left))
-    return residual
 
 
 @routine
@@ -230,7 +221,7 @@ def _fitted(scene: Scene, soft: Soft, doubts: Real2, whitener: Complex2) -> tupl
     (taps, bursts, width), prior = scene.prior.shape, scene.prior
     symbols, weighted, doubt = _trusted(scene, soft, doubts)
     gram = correlate(symbols, symbols, 2 * taps - 1, 1 - taps)
-    misfit = correlate(weighted, _residual(scene, soft, prior), taps, 0)
+    misfit = correlate(weighted, less_convolved(scene.rows, soft.means, prior, 0), taps, 0)
     for tap in range(taps):
         for burst in range(bursts):
             subtract_scaled(misfit[tap], burst, prior[tap, burst : burst + 1], doubt[burst])

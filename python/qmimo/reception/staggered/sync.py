@@ -11,7 +11,7 @@ from qmimo.arrays import Array
 from qmimo.errors import QmimoWarning
 from qmimo.link.link import Link
 from qmimo.reception.burst import Burst, Pending
-from qmimo.reception.front_end.reader import Reader
+from qmimo.reception.front_end.reader import Reader, by_antenna
 from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.model import Users
 from qmimo.reception.staggered.echoes import Sighting, is_echo, lateness
@@ -171,7 +171,7 @@ class BurstSync:
             message = f"the samples end inside the frame of user {track.user} at sample {round(time)}, which is lost"
             warnings.warn(message, QmimoWarning, stacklevel=2)
             return None
-        delays = {antenna: delay for antenna, delay in enumerate(self._reader.delays.tolist()) if delay}
+        delays = by_antenna(self._reader.delays)
         predict = self._timeline.background(track, skipped)
 
         def finish(index: int, sample: int) -> Burst:

@@ -138,9 +138,12 @@ def _at_pilots(centre: Real1, length: int, start: int, measured: tuple[Real1, Re
 def _write_rotation(rotation: Complex2, user: int, phases: Real1, first: float, slope: float, straight: bool) -> None:
     """Join the blocks' ``phases``, of which the first holds at row ``first``. Past their ends it has this ``slope``."""
     blocks = len(phases)
-    for block in range(-1, 1 if straight else blocks):
+    pieces = 1 if straight else blocks
+    for block in range(-1, pieces):
         low = int(first + block * BLOCK) + 1 if block >= 0 else 0
-        high = len(rotation) if block == blocks - 1 or (straight and not block) else int(first + (block + 1) * BLOCK) + 1
+        high = (
+            int(first + (block + 1) * BLOCK) + 1 if block < pieces - 1 else len(rotation)
+        )
         rate = (phases[block + 1] - phases[block]) / BLOCK if 0 <= block < blocks - 1 else slope
         angle = phases[max(block, 0)] + rate * (low - first - max(block, 0) * BLOCK)
         phasor, turn = complex(math.cos(angle), math.sin(angle)), complex(math.cos(rate), math.sin(rate))

@@ -7,7 +7,7 @@ import numpy as np
 from qmimo.arrays import Array, Complex2, Flags, Real1, Real2
 from qmimo.dsp.jit import brief, routine
 from qmimo.dsp.space import reals, reals2
-from qmimo.reception.alphabet import Alphabet, Tables, column_mean, misses
+from qmimo.reception.alphabet import Alphabet, Tables, column_mean, interpolated, misses
 from qmimo.reception.observation import Span
 
 _BLOCK = 32
@@ -56,15 +56,6 @@ def _block_scatter(tables: Tables, symbols: Complex2) -> Real2:
 
 
 @routine
-def _expected_scatter(tables: Tables, variance: float) -> float:
-    scatters, variances, at = tables.scatters, tables.variances, 1
-    while at < len(variances) - 1 and variances[at] <= variance:
-        at += 1
-    share = (variance - variances[at - 1]) / (variances[at] - variances[at - 1])
-    return scatters[at - 1] + share * (scatters[at] - scatters[at - 1])
-
-
-@routine
 def _unsteadiness(scatter: Real2, user: int) -> float:
     """The variance of a block's scatter over its mean squared: that of Gaussian errors, unless neighbours show more.
 
@@ -98,7 +89,7 @@ def symptoms(tables: Tables, scatter: Real2, variance: Real1, present: Flags, co
             errors, counted, growth = True, counted + 1, growth + late / (early + 1e-30)
             own_chance = 2 * _unsteadiness(scatter[: blocks - third], user) / third  # the variance of late / early
             growing, chance = growing or late > early * (1 + _DEVIATIONS * own_chance**0.5), chance + own_chance
-            allowed = _expected_scatter(tables, _MODEL_ERROR * variance[user])
+            allowed = interpolated(tables.variances, tables.scatters, _MODEL_ERROR * variance[user])
             misfit |= mean > allowed * (1 + _DEVIATIONS / 2 / (blocks * _BLOCK) ** 0.5)
             for block in range(blocks):
                 relative[block] += scatter[block, user] / mean
