@@ -2,7 +2,6 @@
 
 import importlib
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,7 +63,7 @@ class Options:
             key = self.hard_only[0]
             raise QmimoError(f"{key} {getattr(self, key)} is for hard feedback; soft feedback has no trellis")
 
-    @cached_property
+    @property
     def hard_only(self) -> list[str]:
         """The options that were changed and that only hard feedback has. With any, ``auto`` means ``hard``."""
         return [key for key in ("memory", "rule", "start") if getattr(self, key) != getattr(Options, key)]
