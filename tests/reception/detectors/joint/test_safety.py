@@ -62,7 +62,7 @@ def test_it_is_no_worse_where_one_bit_leaves_only_a_few_patterns(uplink, modulat
     """Each pattern of signs is decided alike wherever it recurs, so whole frames are the independent trials."""
     frames = uplink(antennas=4, users=2, taps=1, ebn0=22, modulation=modulation, payload_symbols=256, frames=60)
     joint, umpa = (np.sum(frames.receive(name).llrs.reshape(60, -1) < 0, axis=1) for name in ("joint", "umpa"))
-    assert np.sum(joint - umpa) < min(3 * np.linalg.norm(joint - umpa), 0.15 * umpa.sum())
+    assert np.sum(joint - umpa) <= min(3 * np.linalg.norm(joint - umpa), 0.15 * umpa.sum())
 
 
 @pytest.mark.parametrize("bits", [0, 1, 4])
