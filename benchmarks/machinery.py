@@ -5,7 +5,7 @@
     python benchmarks/machinery.py baton         # about 2 minutes, by the clock
     python benchmarks/machinery.py allocation    # about 1 minute
 
-Each side runs in a process of its own, which puts the alternative in place before anything uses it.
+But for the baton, each side runs in a process of its own, which puts the alternative in place before anything uses it.
 """
 
 import argparse
@@ -14,13 +14,16 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 
 import numba
 import numpy as np
 
+from qmimo.cli.main import main as qmimo_main
 from qmimo.cores import available_cores
-from qmimo.dsp import baton, cache, first_run, jit
+from qmimo.dsp import baton, first_run, jit
 
 sys.path.insert(0, str(Path(__file__).with_name("speed")))
 ROUNDS = 9
@@ -76,19 +79,23 @@ def allocate_at_import() -> None:
     np.empty(30 << 20, np.uint8)
 
 
-def sleep_on_the_gil() -> None:
-    baton._PATIENCE = 0
-    cache._TOOLCHAIN += " with no baton"
+def with_and_without_baton() -> None:
+    """`qmimo decode` on all cores. The two ways take turns in this process, since a shared machine's speed wanders."""
+    from workload import RADIO_SMALL, SMALL, Timing, Workload, median_of, seconds
 
+    def decode(recording: Path, frames: int, patience: int) -> Timing:
+        baton.PATIENCE[0] = patience
+        with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere):
+            return Timing(seconds(lambda: qmimo_main(["decode", "--json", str(recording)])) / frames)
 
-def on_all_cores() -> None:
-    import contenders
-    from workload import RADIO_SMALL, SMALL, Workload, median_of
-
-    cases = {"small": (SMALL, 64), "radio-small": (RADIO_SMALL, 16)}
-    runs = {name: contenders.library(Workload(**case), repeats) for name, (case, repeats) in cases.items()}
-    for name, timing in median_of(2 * ROUNDS, runs).items():
-        print(f"{name}: {1e3 * timing.seconds:.2f} ms per frame", flush=True)
+    ways = {"as it is": int(baton.PATIENCE[0]), "sleeping on the GIL at once": 0}
+    # Strong enough that packets pass, so that no diagnosis is timed.
+    for name, case, repeats in (("small", SMALL | {"ebn0": 10}, 64), ("radio-small", RADIO_SMALL, 16)):
+        with tempfile.TemporaryDirectory() as folder:
+            work = Workload(**case)
+            run = partial(decode, work.record(Path(folder, name), repeats), repeats * len(work.frames))
+            for way, timing in median_of(5 * ROUNDS, {way: partial(run, ways[way]) for way in ways}).items():
+                print(f"{name}, {way}: {1e3 * timing.seconds:.2f} ms per frame", flush=True)
 
 
 def first_packet() -> None:
@@ -124,16 +131,17 @@ def decoding() -> None:
 PARTS = {
     "linker": (first_packet, "numba's public API", use_plain_numba),
     "fft": (decoding, "pocketfft", use_rocket_fft),
-    "baton": (on_all_cores, "sleeping on the GIL at once", sleep_on_the_gil),
     "allocation": (decoding, "with 30 MB allocated and freed at import", allocate_at_import),
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("part", choices=[*PARTS, "baton"])
     parser.add_argument("--side", choices=("ours", "other"), help="run only this one, in this process")
     arguments = parser.parse_args()
+    if arguments.part == "baton":
+        return with_and_without_baton()
     measure, title, use_other = PARTS[arguments.part]
     if arguments.side:
         if arguments.side == "other":

@@ -141,9 +141,7 @@ def _write_rotation(rotation: Complex2, user: int, phases: Real1, first: float, 
     pieces = 1 if straight else blocks
     for block in range(-1, pieces):
         low = int(first + block * BLOCK) + 1 if block >= 0 else 0
-        high = (
-            int(first + (block + 1) * BLOCK) + 1 if block < pieces - 1 else len(rotation)
-        )
+        high = int(first + (block + 1) * BLOCK) + 1 if block < pieces - 1 else len(rotation)
         rate = (phases[block + 1] - phases[block]) / BLOCK if 0 <= block < blocks - 1 else slope
         angle = phases[max(block, 0)] + rate * (low - first - max(block, 0) * BLOCK)
         phasor, turn = complex(math.cos(angle), math.sin(angle)), complex(math.cos(rate), math.sin(rate))
