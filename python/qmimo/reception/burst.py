@@ -53,6 +53,8 @@ class Burst:
     delays: As in `Antennas`.
     user: On a staggered link, whose burst this is. It is then decoded as a frame of a link with that user alone.
     background: Shaped like ``samples``: the part of them that other bursts are predicted to have caused.
+    gain: (frame_symbols,), float32, or None if it is steady: the ADCs' gain for this burst, over that in its pilots.
+        A coarse ADC turns every user down when another one starts.
     """
 
     samples: Array
@@ -64,11 +66,14 @@ class Burst:
     delays: dict[int, int] = field(default_factory=dict)
     user: int | None = None
     background: Array | None = None
+    gain: Array | None = None
 
     def __post_init__(self) -> None:
         shape = check_field(self, "samples", np.complex64, ("time", "antennas")).shape
         if self.background is not None:
             check_field(self, "background", np.complex64, shape)
+        if self.gain is not None:
+            check_field(self, "gain", np.float32, shape[:1])
         if shape[1] not in (self.antennas, 2 * self.antennas):
             raise QmimoError(f"a burst of {self.antennas} antennas cannot have rows of {shape[1]} values")
 

@@ -46,6 +46,7 @@ def test_the_kernel_is_a_kalman_filter(modulation, time, bursts, seed):
         assert not soft.means[:start, burst].any()
         assert np.allclose(soft.means[start:, burst], means, atol=1e-3)
         assert np.allclose(soft.variances[start:, burst], variances, atol=1e-3)
+        assert np.allclose(soft.gains[start:, burst], states[:, 2], atol=1e-3)
         assert np.allclose(soft.loops[burst, :3], states[max(keep - start, 0)], atol=1e-3)
 
 

@@ -6,7 +6,8 @@ import warnings
 import numpy as np
 import pytest
 
-from qmimo import Link, QmimoWarning, Receiver, Uplink
+from qmimo import Link, QmimoWarning, Receiver, Uplink, quantize
+from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.stream import FrameStream
 
 CRYSTALS = {"carrier_offset": 0.196, "clock_error": 20, "delay": 1}  # ±20 ppm at 2.45 GHz and 250 kBd
@@ -16,6 +17,11 @@ AIR = {
     "own crystals": (SMALL, (5, 15, 10), CRYSTALS | {"power_imbalance": 8}),
     "16-QAM": ({"users": 4, "taps": 8, "payload_symbols": 512, "modulation": "16qam"}, (8, 20, 10), {}),
     "one bit": ({"users": 4, "taps": 6, "payload_symbols": 512, "coding": "ldpc"}, (32, 10, 1), {}),
+    "one bit, 16-QAM": (
+        {"users": 4, "taps": 8, "payload_symbols": 1024, "coding": "ldpc", "modulation": "16qam"},
+        (32, 10, 1),
+        {},
+    ),
     "all at once": (
         {"users": 3, "taps": 10, "payload_symbols": 1024, "coding": "ldpc", "samples_per_symbol": 2},
         (8, 15, 10),
@@ -60,10 +66,25 @@ def test_every_packet_arrives_once_and_in_order(air):
     assert_delivered(link, received(link, samples), sent)
 
 
-@pytest.mark.parametrize("air", ["own crystals", "one bit"])
+@pytest.mark.parametrize("air", ["own crystals", "one bit", "one bit, 16-QAM"])
 def test_the_joint_detector_takes_them_too(air):
     link, samples, sent = simulated(*AIR[air], frames=2)
     assert_delivered(link, received(link, samples, "joint"), sent)
+
+
+def test_one_bit_turns_a_burst_down_by_the_root_of_the_power_that_joins_it():
+    """Bussgang's gain for signs is inverse to the input's standard deviation."""
+    link, rng = Link(users=2, taps=4, payload_symbols=1024, staggered=True), np.random.default_rng(0)
+    joins, noise = 600, 0.25
+    samples = np.sqrt(noise / 2) * rng.standard_normal((3000, 2 * 32)).view(complex)
+    for user, (start, power) in enumerate([(100, 1), (100 + joins, 3)]):
+        symbols = np.r_[link.pilots[:, user], np.zeros(link.guard), rng.choice(link.constellation, 1024)]
+        for tap, path in enumerate(np.sqrt(power / 4) * np.exp(2j * np.pi * rng.random((4, 32)))):
+            samples[start + tap :][: len(symbols)] += np.outer(symbols, path)
+    stream = FrameStream(link, 32, Tuning())
+    first = [*stream.push(quantize(samples, 1)), *stream.flush()][0].burst()
+    change = first.gain[joins + 200 :].mean() / first.gain[link.payload_start : joins - 100].mean()
+    assert change == pytest.approx(np.sqrt((1 + noise) / (1 + 3 + noise)), rel=0.1)
 
 
 def test_a_signal_that_is_tuned_away_and_mirrored():

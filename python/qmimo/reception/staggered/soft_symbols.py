@@ -44,6 +44,7 @@ class Soft(NamedTuple):
     Attributes:
         means, variances: Of the symbols as the channel gets them, so with the carrier and the gain.
         aligned, noise: The equalised symbols without carrier and gain, and the variance of their error.
+        gains: The loop's gain at each symbol.
         loops: (bursts, 7): the loops' states at the row that was asked for.
     """
 
@@ -51,6 +52,7 @@ class Soft(NamedTuple):
     variances: Single2
     aligned: Complex2
     noise: Single2
+    gains: Single2
     loops: Real2
 
 
@@ -119,13 +121,14 @@ def soft_symbols(points: Complex1, script: Script, seen: Complex2, noise: Single
     if len(script.starts) != bursts or loops.shape != (bursts, GAIN_VARIANCE + 1):
         raise ValueError("the loops do not fit the script")
     means, variances = np.zeros(shape, np.complex64), np.zeros(shape, np.float32)
-    soft = Soft(means, variances, np.zeros(shape, np.complex64), np.ones(shape, np.float32), loops.copy())
+    spreads, gains = np.ones(shape, np.float32), np.ones(shape, np.float32)
+    soft = Soft(means, variances, np.zeros(shape, np.complex64), spreads, gains, loops.copy())
     for burst in range(bursts):
         loop = soft.loops[burst]
         for row in range(max(script.starts[burst], 0), time):
             if row >= keep and (row == keep or row == script.starts[burst]):
                 loop = loop.copy()
-            mean = complex(script.known[row, burst])
+            mean, gains[row, burst] = complex(script.known[row, burst]), loop[GAIN]
             if mean == 0 and (noise[row, burst] >= UNSEEN or not script.unknown[row, burst]):
                 variances[row, burst] = script.unknown[row, burst] * loop[GAIN] ** 2
                 _advance(loop, 0j, 0.0, 1.0)

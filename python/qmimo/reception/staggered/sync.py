@@ -172,13 +172,15 @@ class BurstSync:
             warnings.warn(message, QmimoWarning, stacklevel=2)
             return None
         delays = by_antenna(self._reader.delays)
-        predict = self._timeline.background(track, skipped)
+        predict, gain = self._timeline.background(track, skipped), self._timeline.gain(track)
 
         def finish(index: int, sample: int) -> Burst:
             (rows, raw), users = read(), Users(belief.loop[[FREQUENCY]], belief.loop[[FREQUENCY_VARIANCE]])
             background = predict()
             background[:, ~rows[::_SPARSELY].any(0)] = 0  # antennas whose samples end inside the frame
-            return Burst(rows, index, sample, users, raw, delays=delays, user=track.user, background=background)
+            return Burst(
+                rows, index, sample, users, raw, delays=delays, user=track.user, background=background, gain=gain
+            )
 
         self._count += 1
         return Pending(self._count - 1, max(round(time), 0), track.user, finish)

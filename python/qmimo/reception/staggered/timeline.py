@@ -12,6 +12,11 @@ from qmimo.reception.staggered.grid import Grid
 from qmimo.reception.staggered.separation import Block, look_ahead, separate
 from qmimo.reception.staggered.track import Belief, Track
 
+# A loop's gain is noisy and lags behind a change, so a symbol's is the mean over so many from it on.
+_GAIN_SYMBOLS = 64
+# A gain that falls or rises by more than this factor is that of a burst that was lost.
+_MOST_CHANGE = 10.0
+
 
 class Timeline:
     """Separates the rows of a ``grid``, one block after another, and keeps the recent blocks."""
@@ -84,6 +89,16 @@ class Timeline:
             return background if turn == 1 else background * turn
 
         return predicted
+
+    def gain(self, track: Track) -> Array:
+        """`Burst.gain`. A block's channel holds a part of it, and the loop the rest."""
+        blocks, link = self._blocks_of(track), self._link
+        parts = [block.column(track, "gains") * np.linalg.norm(block.beliefs[track].channel) for block in blocks]
+        followed = np.concatenate(parts)[track.start - blocks[0].first :][: len(track.known)]
+        padded = np.pad(followed, (0, link.frame_symbols + _GAIN_SYMBOLS - 1 - len(followed)), "edge")
+        gain = np.convolve(padded, np.ones(_GAIN_SYMBOLS), "valid")
+        gain /= gain[: link.pilot_length].mean() or 1
+        return gain.clip(1 / _MOST_CHANGE, _MOST_CHANGE).astype(np.float32)
 
     def _blocks_of(self, track: Track) -> list[Block]:
         return [block for block in self._blocks if track in block.beliefs]

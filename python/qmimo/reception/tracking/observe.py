@@ -14,7 +14,7 @@ from qmimo.reception.estimation.clipping import can_restore, without_clipping
 from qmimo.reception.estimation.estimate import user_snr
 from qmimo.reception.estimation.tones import tone_signal
 from qmimo.reception.front_end.reader import rows_of
-from qmimo.reception.model import Estimate, Users
+from qmimo.reception.model import Antennas, Estimate, Users
 from qmimo.reception.observation import Observation
 from qmimo.reception.pilots import are_weak
 from qmimo.reception.tracking.bursts import around_bursts
@@ -46,6 +46,8 @@ def observe(link: Link, burst: Burst, estimate: Estimate, track: bool = True) ->
     estimate.check(link, (burst.antennas, burst.samples.shape[1]))
     if estimate.array.clipped:
         burst = without_clipping(link, burst)
+    if burst.gain is not None and not _gain_matters(link, estimate.array):
+        burst = replace(burst, gain=None)
     if estimate.array.tones is not None:
         burst = _with_tones_as_background(burst, estimate)
     frame, tracker = WhiteFrame(link, burst, estimate), PhaseTracker(link, estimate)
@@ -55,6 +57,12 @@ def observe(link: Link, burst: Burst, estimate: Estimate, track: bool = True) ->
     ]
     still = Observation(link, burst, estimate, spans, tracker.offsets, False)
     return _mended(still, frame) if track else still
+
+
+def _gain_matters(link: Link, array: Antennas) -> bool:
+    """Whether the ADC's gain varies and the symbols' size carries bits. Elsewhere `Burst.gain` would only add noise."""
+    sizes = np.abs(link.constellation)
+    return bool(DISTORTION[array.effective_bits] and not array.clipped and not np.allclose(sizes, sizes[0]))
 
 
 def _mended(still: Observation, frame: WhiteFrame) -> Observation:
@@ -152,7 +160,8 @@ def _lengthened(link: Link, burst: Burst) -> Burst:
     (count, width), raw = burst.samples.shape, burst.raw
     more = rows_of(link, raw, min(count + most_slide(link), int((len(raw.samples) - raw.first) / raw.period)))[count:]
     background = None if burst.background is None else np.vstack([burst.background, 0 * more[:, :width]])
-    return replace(burst, samples=np.vstack([burst.samples, more[:, :width]]), background=background)
+    gain = None if burst.gain is None else np.pad(burst.gain, (0, len(more)), "edge")
+    return replace(burst, samples=np.vstack([burst.samples, more[:, :width]]), background=background, gain=gain)
 
 
 def _on_all_rows(estimate: Estimate, burst: Burst) -> Estimate:

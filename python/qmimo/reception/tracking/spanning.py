@@ -57,7 +57,7 @@ def partition(link: Link, first: int, stop: int, size: float = np.inf) -> tuple[
 
 
 class WhiteFrame:
-    """A frame's rows with the front end undone, and with noise and interference made white and of unit power.
+    """A frame's rows with the front end and the ADCs' changing gain undone, in white noise of unit power.
 
     Attributes:
         channel: The estimate's, for these rows.
@@ -68,6 +68,8 @@ class WhiteFrame:
     def __init__(self, link: Link, burst: Burst, estimate: Estimate) -> None:
         self.link, self.estimate, self.length = link, estimate, len(burst.samples)
         self._samples = burst.samples if burst.background is None else burst.samples - burst.background
+        if burst.gain is not None:
+            self._samples = self._samples * (1 / burst.gain[:, None])
         offsets, pilots, columns = estimate.pilot_offsets, pilots_of(link).still.symbols, estimate.array.interference
         self.pilots = turned(pilots, offsets) if any(offsets.tolist()) else pilots
         white = _at_unit_noise(estimate.channel, estimate.noise_power, estimate.channel_error)

@@ -105,6 +105,8 @@ def _rows(observation: Observation, users: Array, rows: Array) -> Samples:
     link, burst, estimate = observation.link, observation.burst, observation.estimate
     values, dc = np.take(burst.samples, rows, axis=1), estimate.array.dc[rows]
     background = None if burst.background is None else np.take(burst.background, rows, axis=1)
+    if background is not None and burst.gain is not None:
+        background /= burst.gain[:, None]  # as it was ahead of the ADC
     power = estimate.noise_power + np.sum(np.abs(estimate.channel) ** 2, axis=(0, 2))
     if estimate.array.interference is not None:
         power += np.sum(np.abs(estimate.array.interference) ** 2, axis=1)
