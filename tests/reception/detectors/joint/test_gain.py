@@ -155,6 +155,19 @@ def test_it_gains_on_staggered_bursts(keys, stagger, factor):
     assert factor * errors("joint") < errors("umpa")
 
 
+def test_it_is_no_worse_where_overlapping_bursts_are_all_in_doubt():
+    link = Link(users=6, taps=16, pilot_length=192, modulation="64qam", payload_symbols=512, staggered=True)
+    sent = list(Uplink(link, 64, 6, adc_bits=1, seed=0, gap=100).frames(2))
+
+    def nats_lost(detector):
+        frames = list(Receiver(link, detector, workers=1).decode(frame.samples for frame in sent))
+        assert len(frames) == 12
+        signs = [[1 - 2.0 * true.bits[frame.packets[0].user] for true in sent] for frame in frames]
+        return sum(np.logaddexp(0, frame.llrs * np.array(each)).sum(axis=1).min() for frame, each in zip(frames, signs))
+
+    assert nats_lost("joint") < nats_lost("umpa")
+
+
 @pytest.mark.parametrize("case", [{}, {"antennas": 16, "users": 6, "taps": 4, "modulation": "8psk", "bits": 3}])
 def test_the_llrs_of_alike_users_are_honest(uplink, shared, case):
     channels = {"channels": [shared / "public" / "kuleuven-channels"]}

@@ -11,7 +11,7 @@ from qmimo.reception.detectors.joint.denoiser import normalised
 from qmimo.reception.detectors.joint.fit import Fit
 from qmimo.reception.detectors.joint.iteration import Outcome, converge, mixed
 from qmimo.reception.detectors.joint.matched import time_mean
-from qmimo.reception.detectors.joint.samples import Samples, is_coarse
+from qmimo.reception.detectors.joint.samples import Samples, is_coarse, is_overlapped
 from qmimo.reception.detectors.posterior import bit_llrs
 from qmimo.reception.detectors.result import Detection
 from qmimo.reception.observation import Observation
@@ -140,7 +140,9 @@ class Attempt:
         doubtful, crowded = (outcome.doubt - _SAFE_DOUBT) * (1 + noise), (outcome.load - _SAFE_LOAD) * _LOAD_SLOPE
         converters = self._fit.converters
         misfit = converters.misfit * min((outcome.doubt / _SLIGHT_DOUBT) ** 0.5 + converters.blindness, 1)
-        return min(max(misfit, doubtful, crowded), _MOST_CAUTION)
+        # Other bursts' symbols are taken as sure, but are as much in doubt as these, and were fitted to these samples.
+        overlapped = _MOST_CAUTION * outcome.doubt / _SLIGHT_DOUBT * is_overlapped(self._observation)
+        return min(max(misfit, doubtful, crowded, overlapped), _MOST_CAUTION)
 
 
 def _errors(detection: Detection) -> float:

@@ -64,7 +64,7 @@ def candidates(observation: Observation, users: Array, rows: Array) -> Iterator[
     """
     burst, raw = observation.burst, observation.burst.raw
     # The likelihood is for ADCs on both I and Q.
-    if raw is not None and is_coarse(observation) and raw.samples.imag.any() and not _is_overlapped(observation):
+    if raw is not None and is_coarse(observation) and raw.samples.imag.any() and not is_overlapped(observation):
         stride = math.ceil(raw.period / _MOST_PERIOD)
         if _fit_in_memory(len(raw.samples) // stride, burst.antennas + _COLUMNS_PER_USER * len(users)):
             yield _raw(observation, raw, stride, users, rows[rows < burst.antennas])
@@ -72,7 +72,7 @@ def candidates(observation: Observation, users: Array, rows: Array) -> Iterator[
         yield _rows(observation, users, rows)
 
 
-def _is_overlapped(observation: Observation) -> bool:
+def is_overlapped(observation: Observation) -> bool:
     """Whether other users' bursts matter. What they add is known on the rows alone."""
     burst = observation.burst
     if burst.user is None or burst.background is None:
@@ -105,8 +105,10 @@ def _rows(observation: Observation, users: Array, rows: Array) -> Samples:
     link, burst, estimate = observation.link, observation.burst, observation.estimate
     values, dc = np.take(burst.samples, rows, axis=1), estimate.array.dc[rows]
     background = None if burst.background is None else np.take(burst.background, rows, axis=1)
-    if background is not None and burst.gain is not None:
-        background /= burst.gain[:, None]  # as it was ahead of the ADC
+    channel = estimate.channel[:, rows][:, :, users].transpose(0, 2, 1)
+    if background is not None and burst.gain is not None:  # the likelihood wants both at the ADCs' mean gain
+        background *= burst.gain.mean() / burst.gain[:, None]
+        channel *= burst.gain.mean()
     power = estimate.noise_power + np.sum(np.abs(estimate.channel) ** 2, axis=(0, 2))
     if estimate.array.interference is not None:
         power += np.sum(np.abs(estimate.array.interference) ** 2, axis=1)
@@ -120,7 +122,7 @@ def _rows(observation: Observation, users: Array, rows: Array) -> Samples:
         quantized=burst.raw is None,
         dc=dc,
         iq=estimate.array.iq[rows],
-        channel=estimate.channel[:, rows][:, :, users].transpose(0, 2, 1),
+        channel=channel,
         noise_power=estimate.noise_power[rows],
         background=background,
         tones=estimate.array.tones,
