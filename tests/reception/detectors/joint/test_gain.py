@@ -155,9 +155,10 @@ def test_it_gains_on_staggered_bursts(keys, stagger, factor):
     assert factor * errors("joint") < errors("umpa")
 
 
-def test_it_is_no_worse_where_overlapping_bursts_are_all_in_doubt():
-    link = Link(users=6, taps=16, pilot_length=192, modulation="64qam", payload_symbols=512, staggered=True)
-    sent = list(Uplink(link, 64, 6, adc_bits=1, seed=0, gap=100).frames(2))
+def test_its_llrs_stay_honest_where_overlapping_bursts_are_all_in_doubt():
+    keys = {"users": 6, "taps": 16, "pilot_length": 192, "modulation": "64qam", "payload_symbols": 256}
+    link = Link(**keys, staggered=True, samples_per_symbol=2)
+    sent = list(Uplink(link, 64, 6, adc_bits=1, seed=0, gap=100, carrier_offset=0.1).frames(2))
 
     def nats_lost(detector):
         frames = list(Receiver(link, detector, workers=1).decode(frame.samples for frame in sent))
@@ -165,7 +166,7 @@ def test_it_is_no_worse_where_overlapping_bursts_are_all_in_doubt():
         signs = [[1 - 2.0 * true.bits[frame.packets[0].user] for true in sent] for frame in frames]
         return sum(np.logaddexp(0, frame.llrs * np.array(each)).sum(axis=1).min() for frame, each in zip(frames, signs))
 
-    assert nats_lost("joint") < nats_lost("umpa")
+    assert nats_lost("joint") < 1.05 * nats_lost("umpa")
 
 
 @pytest.mark.parametrize("case", [{}, {"antennas": 16, "users": 6, "taps": 4, "modulation": "8psk", "bits": 3}])

@@ -107,8 +107,11 @@ def _rows(observation: Observation, users: Array, rows: Array) -> Samples:
     background = None if burst.background is None else np.take(burst.background, rows, axis=1)
     channel = estimate.channel[:, rows][:, :, users].transpose(0, 2, 1)
     if background is not None and burst.gain is not None:  # the likelihood wants both at the ADCs' mean gain
-        background *= burst.gain.mean() / burst.gain[:, None]
+        levelling = burst.gain.mean() / burst.gain[:, None]
+        background *= levelling
         channel *= burst.gain.mean()
+        if burst.raw is not None:  # filtered samples have no cells that would explain the change
+            values *= levelling
     power = estimate.noise_power + np.sum(np.abs(estimate.channel) ** 2, axis=(0, 2))
     if estimate.array.interference is not None:
         power += np.sum(np.abs(estimate.array.interference) ** 2, axis=1)
