@@ -12,6 +12,7 @@ TAPS = 512
 USER_TAPS = 16384
 FRAME_VALUES = 2**27
 ADC_BITS = 16
+HERTZ = 1e15  # of a sample rate or a frequency
 # Between 1 and this, the samples would be too few for the pulse's band, and too many to be symbols.
 LEAST_OVERSAMPLING = 1.5
 

@@ -8,6 +8,7 @@ from qmimo import limits
 from qmimo.arrays import Array, Complex1, Complex2, Real1
 from qmimo.dsp.jit import as_complex64, helper, routine
 from qmimo.dsp.lanes import (
+    LARGEST,
     finite,
     if_less,
     load_some,
@@ -24,7 +25,6 @@ from qmimo.dsp.space import reals2, scratch
 # Rows, spread over the samples, in which the spacing of the levels is looked for.
 _ROWS = 256
 _MOST_LEVELS = 2**limits.ADC_BITS
-_LARGEST = 1e15  # that `finite` lets pass
 
 
 class Survey(NamedTuple):
@@ -60,7 +60,7 @@ def _whole_step(samples: Complex2, antenna: int, stride: int) -> int:
     changed, last = 0, 0j
     for row in range(0, min(len(samples), _ROWS * stride), stride):
         value = samples[row, antenna]
-        if 0 < abs(value) < _LARGEST:
+        if 0 < abs(value) < LARGEST:
             changed |= int(value.real - value.imag) | (int(value.real - last.real) if last != 0 else 0)
             last = value
     return changed & -changed

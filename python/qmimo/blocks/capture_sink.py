@@ -59,7 +59,7 @@ class capture_sink(Hierarchy):
         overwrite: bool = False,
     ) -> None:
         antennas, scale = limits.check_antennas(antennas), limits.real_number("scale", scale, 1e-30, 1e30)
-        rate = limits.real_number("sample_rate", sample_rate or 0, 0, 1e15) or None
+        rate = limits.real_number("sample_rate", sample_rate or 0, 0, limits.HERTZ) or None
         stated = {"sample_rate": rate, "link": link, "description": description or None}
 
         def open_part(part: int) -> RawWriter:

@@ -43,7 +43,7 @@ class fading_channel(Block):
     ) -> None:
         check_link(link)
         link = sampled(
-            link, None if sample_rate is None else limits.real_number("sample_rate", sample_rate, 1e-3, 1e15)
+            link, None if sample_rate is None else limits.real_number("sample_rate", sample_rate, 1e-3, limits.HERTZ)
         )
         channel = FadingChannel(link, antennas, ebn0, Impairments(**_of_the_channel(impairments)), seed)
         item = vectors(limits.check_antennas(antennas))

@@ -57,7 +57,7 @@ class transmitter(Source):
         sample_rate: float = 0.0,
     ) -> None:
         check_link(link)
-        sample_rate = limits.real_number("sample_rate", sample_rate or 0, 0, 1e15)
+        sample_rate = limits.real_number("sample_rate", sample_rate or 0, 0, limits.HERTZ)
         try:
             link = sampled(link, sample_rate or None)
         except QmimoError as error:

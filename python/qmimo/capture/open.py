@@ -90,7 +90,7 @@ def open_capture(
     if odd := next((capture for capture in captures if each not in (None, capture.antennas)), None):
         raise QmimoError(f"{odd.name} states that it has {odd.antennas} antennas, not {each}")
     if sample_rate is not None:
-        rate = limits.real_number("the sample rate", sample_rate, 1e-9, 1e15)
+        rate = limits.real_number("the sample rate", sample_rate, 1e-9, limits.HERTZ)
         captures = [replace(capture, sample_rate=rate) for capture in captures]
     capture = join(captures)
     if capture.length == 0:

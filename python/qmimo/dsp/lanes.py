@@ -17,6 +17,7 @@ from numba.core import cgutils, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 FLOATS = 16
+LARGEST = 1e15  # that `finite` lets pass
 
 _INT = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.FloatType(), FLOATS)
@@ -257,7 +258,7 @@ def _squared_magnitude(builder: Any, a: Any) -> Any:
 
 
 def _finite(builder: Any, a: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", builder.fmul(a, a), _constant(1e30)), a, _constant(0.0))
+    return builder.select(builder.fcmp_ordered("<", builder.fmul(a, a), _constant(LARGEST**2)), a, _constant(0.0))
 
 
 def shuffle(lanes: Iterable[int]) -> Any:

@@ -1,5 +1,6 @@
 """One frame, cut from the stream: what the search hands on."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmimo.arrays import Array
-from qmimo.errors import QmimoError
+from qmimo.errors import QmimoError, QmimoWarning
 from qmimo.link.link import Link
 from qmimo.reception.checks import check_field
 from qmimo.reception.model import Users
@@ -104,3 +105,10 @@ class Pending(NamedTuple):
 
     def burst(self) -> Burst:
         return self.finish(self.index, self.sample)
+
+
+def warn_of_cut_frame(sample: int, user: int | None = None) -> None:
+    """Say that the frame which starts at this ``sample`` gives no burst. On a staggered link it is one ``user``'s."""
+    whose = "" if user is None else f" of user {user}"
+    message = f"the samples end inside the frame{whose} at sample {sample}, which is lost"
+    warnings.warn(message, QmimoWarning, stacklevel=3)

@@ -83,11 +83,12 @@ def decode_bursts(link: Link, bursts: list[Burst], options: Options) -> list[Fra
 
     Each stage takes all of them before the next, and so finds its code in the core's cache.
     """
-    jobs = [(*for_burst(link, burst, options), burst) for burst in bursts]
-    estimates = [estimate_channel(link, burst, options) for link, options, burst in jobs]
-    estimated = [(link, burst, estimate, options) for (link, options, burst), estimate in zip(jobs, estimates)]
-    softs = [detect_frame(*job) for job in estimated]
-    return [frame_of(link, burst, estimate, soft) for (link, burst, estimate, _), soft in zip(estimated, softs)]
+    if not bursts:
+        return []
+    links, own_options = zip(*(for_burst(link, burst, options) for burst in bursts))
+    estimates = list(map(estimate_channel, links, bursts, own_options))
+    softs = list(map(detect_frame, links, bursts, estimates, own_options))
+    return list(map(frame_of, links, bursts, estimates, softs))
 
 
 def frame_of(link: Link, burst: Burst, estimate: Estimate, soft: SoftFrame) -> Frame:

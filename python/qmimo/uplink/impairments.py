@@ -85,8 +85,12 @@ class Impairments:
     )
     overdrive: float = _field("number", "dB by which all antennas are driven above the ADC's best level", 0, 100)
 
-    sample_rate: float | None = _field("number", "samples per second (default: the link's, or 1e6)", 1e-3, 1e15, None)
-    shift: float = _field("number", "where the signal lies, in Hz from the recording's centre", -1e15, 1e15)
+    sample_rate: float | None = _field(
+        "number", "samples per second (default: the link's, or 1e6)", 1e-3, limits.HERTZ, None
+    )
+    shift: float = _field(
+        "number", "where the signal lies, in Hz from the recording's centre", -limits.HERTZ, limits.HERTZ
+    )
     conjugate: bool = _flag("invert the spectrum")
     real: bool = _flag("real samples, with the signal at the intermediate frequency that shift gives")
     noise_bandwidth: float = _field(

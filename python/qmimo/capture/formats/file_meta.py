@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+from qmimo import limits
 from qmimo.capture.capture import Capture, Segment, positive_rate
 from qmimo.capture.datatypes import Datatype
 from qmimo.capture.source import Extent, Source, describe, file_source, interleaved, read_bytes, warn
@@ -127,7 +128,7 @@ def _read_header(file: Any) -> _Header | None:
         return None
     extra = _parse(read_bytes(file, min(start - _HEADER_BYTES, 2**16))) or {}
     frequency = extra.get("rx_freq")
-    frequency = float(frequency) if isinstance(frequency, int | float) and abs(frequency) <= 1e15 else None
+    frequency = float(frequency) if isinstance(frequency, int | float) and abs(frequency) <= limits.HERTZ else None
     return _Header(datatype, item_bytes, positive_rate(fields.get("rx_rate")), time, frequency, (start, size))
 
 

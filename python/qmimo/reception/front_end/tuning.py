@@ -8,7 +8,6 @@ from qmimo.errors import QmimoError
 
 # In cycles per symbol: 25 ppm at 2.45 GHz and 250 kBd.
 CARRIER_RANGE = 0.25
-_HIGHEST_RATE = 1e15
 
 
 @dataclass(frozen=True)
@@ -29,10 +28,10 @@ class Tuning:
 
     def __post_init__(self) -> None:
         if self.sample_rate is not None:
-            limits.real_number("sample_rate", self.sample_rate, 1e-9, _HIGHEST_RATE)
+            limits.real_number("sample_rate", self.sample_rate, 1e-9, limits.HERTZ)
         if self.samples_per_symbol is not None:
             limits.samples_per_symbol(self.samples_per_symbol)
-        limits.real_number("shift", self.shift, -_HIGHEST_RATE, _HIGHEST_RATE)
+        limits.real_number("shift", self.shift, -limits.HERTZ, limits.HERTZ)
         limits.real_number("carrier_range", self.carrier_range, 0, 0.5)
         if self.conjugate not in (False, True):
             raise QmimoError(f"conjugate must be true or false, not {self.conjugate!r}")

@@ -1,14 +1,12 @@
 """Cutting a stream of samples into frames."""
 
 import math
-import warnings
 from collections import Counter
 
 from qmimo import limits
 from qmimo.arrays import Array
-from qmimo.errors import QmimoWarning
 from qmimo.link.link import Link
-from qmimo.reception.burst import Burst, Pending
+from qmimo.reception.burst import Burst, Pending, warn_of_cut_frame
 from qmimo.reception.front_end.reader import Reader, by_antenna
 from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.model import Users
@@ -170,8 +168,7 @@ class FrameSync:
     def _cut(self, found: Found) -> Pending | None:
         seen, sample = found.seen, max(round(found.time), 0)
         if (read := self._reader.frame(found.time, seen.centre, found.delays)) is None:
-            message = f"the samples end inside the frame at sample {sample}, which is lost"
-            warnings.warn(message, QmimoWarning, stacklevel=2)
+            warn_of_cut_frame(sample)
             return None
 
         def finish(index: int, sample: int) -> Burst:

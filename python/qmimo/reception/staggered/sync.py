@@ -1,16 +1,14 @@
 """Cutting a stream into the bursts of staggered users."""
 
 import math
-import warnings
 from itertools import takewhile
 
 import numpy as np
 
 from qmimo import limits
 from qmimo.arrays import Array
-from qmimo.errors import QmimoWarning
 from qmimo.link.link import Link
-from qmimo.reception.burst import Burst, Pending
+from qmimo.reception.burst import Burst, Pending, warn_of_cut_frame
 from qmimo.reception.front_end.reader import Reader, by_antenna
 from qmimo.reception.front_end.tuning import Tuning
 from qmimo.reception.model import Users
@@ -168,8 +166,7 @@ class BurstSync:
         skipped = belief.first_tap(self._link.tap_powers[:, track.user])
         time = self._grid.time(track.start + skipped)
         if (read := self._reader.frame(time, 0.0, self._reader.delays)) is None:
-            message = f"the samples end inside the frame of user {track.user} at sample {round(time)}, which is lost"
-            warnings.warn(message, QmimoWarning, stacklevel=2)
+            warn_of_cut_frame(round(time), track.user)
             return None
         delays = by_antenna(self._reader.delays)
         predict, gain = self._timeline.background(track, skipped), self._timeline.gain(track)

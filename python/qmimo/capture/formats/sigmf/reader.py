@@ -134,7 +134,7 @@ def _count(fields: dict[str, Any], key: str) -> int:
 
 def _frequency(capture: dict[str, Any]) -> float | None:
     value = sigmf.number(capture.get("core:frequency"))
-    return float(value) if isinstance(value, int | float) and abs(value) <= 1e15 else None
+    return float(value) if isinstance(value, int | float) and abs(value) <= limits.HERTZ else None
 
 
 def _check_spelling(fields: dict[str, Any]) -> None:

@@ -52,6 +52,7 @@ class Attempt:
         self._users = users = samples.users
         # A start that was fitted to its decisions has spare taps, which may hold a path that the link's do not.
         self._spare_taps = len(observation.spans[0].gram) > 2 * observation.link.taps
+        self._overlapped = is_overlapped(observation)
         self._first_prior = 0 if prior is None else prior
         # A model that does not fit may overflow. That ends in a likelihood that is not finite, and so in the fallback.
         with np.errstate(all="ignore"):
@@ -141,7 +142,7 @@ class Attempt:
         converters = self._fit.converters
         misfit = converters.misfit * min((outcome.doubt / _SLIGHT_DOUBT) ** 0.5 + converters.blindness, 1)
         # Other bursts' symbols are taken as sure, but are as much in doubt as these, and were fitted to these samples.
-        overlapped = _MOST_CAUTION * outcome.doubt / _SLIGHT_DOUBT * is_overlapped(self._observation)
+        overlapped = _MOST_CAUTION * outcome.doubt / _SLIGHT_DOUBT * self._overlapped
         return min(max(misfit, doubtful, crowded, overlapped), _MOST_CAUTION)
 
 
