@@ -1,13 +1,17 @@
 """Detectors of one's own in the library and in `decode`. Those of sweeps and blocks are tested with them."""
 
 import json
+import pickle
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import qmimo
 from qmimo import Link, QmimoError, Receiver, Uplink
+from qmimo.reception.detectors.registry import portable
 
 LINK = Link(users=2, taps=3, payload_symbols=96)
 SHAPE = (96, 2, 4)
@@ -117,3 +121,16 @@ def test_a_wrong_answer_is_explained(sent, returned, message):
 def test_a_wrong_name_is_explained_at_once(mine, name, message):
     with pytest.raises(QmimoError, match=message):
         Receiver(LINK, name)
+
+
+def test_threads_may_send_one_detector_to_their_workers_at_once(mine):
+    class Slow:
+        def __reduce__(self):
+            time.sleep(0.1)
+            return int, ()
+
+    detector = portable("mine:detect")
+    detector.function.cargo = Slow()
+    with ThreadPoolExecutor(2) as threads:
+        parcels = list(threads.map(pickle.dumps, [detector] * 2))
+    assert all(pickle.loads(parcel).function.cargo == 0 for parcel in parcels)  # so the code itself was sent

@@ -3,6 +3,7 @@
 import inspect
 import pickle
 import sys
+import threading
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ from qmimo.reception.options import Options
 
 # In nats under the likeliest point. It stands in for minus infinity, which would make LLRs infinite.
 _IMPOSSIBLE = -1e4
+# cloudpickle has one list of the modules that go by value, and each worker's thread pickles its own tasks.
+_PICKLING = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -82,16 +85,17 @@ class CustomDetector:
         """Code from the current folder, a notebook or a lambda goes by value, as a worker may not have it."""
         import cloudpickle
 
-        local = _modules_in(Path.cwd())
-        for module in local:
-            cloudpickle.register_pickle_by_value(module)
-        try:
-            return _unpickled, (self.name, cloudpickle.dumps(self.function))
-        except (pickle.PicklingError, TypeError) as error:
-            raise QmimoError(f"detector {self.name!r} cannot be sent to a worker: {error}") from error
-        finally:
+        with _PICKLING:
+            local = _modules_in(Path.cwd())
             for module in local:
-                cloudpickle.unregister_pickle_by_value(module)
+                cloudpickle.register_pickle_by_value(module)
+            try:
+                return _unpickled, (self.name, cloudpickle.dumps(self.function))
+            except (pickle.PicklingError, TypeError) as error:
+                raise QmimoError(f"detector {self.name!r} cannot be sent to a worker: {error}") from error
+            finally:
+                for module in local:
+                    cloudpickle.unregister_pickle_by_value(module)
 
 
 def describe(error: BaseException) -> str:
